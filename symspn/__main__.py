@@ -1,0 +1,3 @@
+from symspn.cli import main
+
+main()

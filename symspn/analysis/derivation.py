@@ -1,0 +1,103 @@
+"""Derives closed forms in one run's symbols."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
+
+import numpy as np
+import sympy as sp
+
+from symspn.analysis.methods import MOST_SYMBOLIC_MARKINGS, defined
+from symspn.analysis.run import Run
+from symspn.analysis.signs import SignGuess
+from symspn.calculus.budget import DEFAULT_BUDGET, Budget
+from symspn.calculus.field import Field, Ratio
+from symspn.calculus.tidy import Tidy
+from symspn.errors import LimitError, ModelError, shorten
+from symspn.model.expression import Expression
+from symspn.model.scope import sides
+from symspn.statespace.graph import TooManyMarkingsError
+from symspn.statespace.marking import Marking
+from symspn.statespace.periods import Periods
+from symspn.symbolic import elimination, solve
+
+
+class Derivation:
+    def __init__(self, run: Run, budget: float | None = None) -> None:
+        if budget is not None and not (isinstance(budget, numbers.Real) and budget > 0):
+            raise ModelError(f"the budget must be a positive number, such as 1e10, not {shorten(budget)}")
+        self.run = run
+        self.field = Field(Budget(budget or DEFAULT_BUDGET))
+        for symbol in run.scope.symbols.values():
+            self.field.position(symbol)
+        self.tidy = Tidy(self.field, SignGuess(self.field, run.scope))
+
+    def periods(self, passage: Expression | None = None) -> Periods:
+        try:
+            return self.run.periods(passage, MOST_SYMBOLIC_MARKINGS)
+        except TooManyMarkingsError:
+            raise LimitError(
+                f"the net has more than {MOST_SYMBOLIC_MARKINGS:,} markings, which is past the budget for a "
+                "closed form. Use `steady` for numbers"
+            ) from None
+
+    def measures(self) -> dict[str, sp.Expr]:
+        run, field = self.run, self.field
+        found: dict[Hashable, Ratio | None] = dict.fromkeys(run.averages, field.zero)
+        if run.averages:
+            visits = self._noting_poles(solve.visits(self.periods(), field, run.rewards()), self.periods())
+            found |= elimination.long_run(visits, elimination.Polynomials(field))
+        for passage in run.passages:
+            periods = self.periods(passage)
+            visits = self._noting_poles(solve.visits(periods, field, {}), periods)
+            found[passage] = elimination.mean_time(visits, solve.targets(periods), elimination.Polynomials(field))
+        known = {unknown: found[primitive] for primitive, unknown in run.measures.unknowns.items()}
+        return {name: self._combined(name, formula, known) for name, formula in run.measures.formulas.items()}
+
+    def probabilities(self) -> dict[Marking, sp.Expr]:
+        graph = self.periods().graph
+        visits = solve.visits(self.periods(), self.field, {}, by_marking=True)
+        shares = elimination.long_run(visits, elimination.Polynomials(self.field))
+        tangible = np.flatnonzero(~graph.vanishing).tolist()
+        return {graph.marking(k): self.run.exported(self.tidy(shares.get(k, self.field.zero))) for k in tangible}
+
+    def note_poles(self, entries: Iterable[Ratio]) -> None:
+        """Where two rates meet, a closed form is 0/0. Say so among the conditions."""
+        scope, symbols = self.run.scope, set(self.run.scope.symbols.values())
+        for bottom in {str(entry.parts[1]): entry.parts[1] for entry in entries}.values():
+            for factor, _ in self.tidy.factors(bottom)[1]:
+                if min(factor.coeffs()) < 0 < max(factor.coeffs()):
+                    quantities = [self.field.generators[k] for k in self.field.quantities(factor)]
+                    if symbols.issuperset(quantities):
+                        value = self.field.expanded(factor)
+                        if not (scope.is_known_positive(value) or scope.is_known_positive(-value)):
+                            scope.assume(sp.Ne(*sides(value)))
+
+    def _noting_poles(self, visits: dict[int, elimination.Visit], periods: Periods) -> dict[int, elimination.Visit]:
+        if periods.dominated:
+            self.note_poles(entry for visit in visits.values() for entry in visit.entries())
+        return visits
+
+    def _combined(self, name: str, formula: sp.Expr, known: Mapping[sp.Dummy, Ratio | None]) -> sp.Expr:
+        exact = {unknown: sp.oo if value is None else sp.S.Zero for unknown, value in known.items() if not value}
+        formula = defined(name, formula.xreplace(exact))
+        used = {unknown: value for unknown, value in known.items() if value and formula.has(unknown)}
+        if formula.has(sp.oo, -sp.oo) or not formula.is_rational_function(*used):
+            return formula.xreplace({unknown: self.tidy(value) for unknown, value in used.items()})
+        try:
+            return self.tidy(self._substituted(formula, used))
+        except ZeroDivisionError:
+            return defined(name, sp.nan)
+
+    def _substituted(self, formula: sp.Expr, known: Mapping[sp.Dummy, Ratio]) -> Ratio:
+        if formula in known:
+            return known[formula]
+        if not formula.has(*known):
+            return self.field(formula)
+        if formula.is_Pow:
+            return self._substituted(formula.base, known) ** int(formula.exp)
+        first, *rest = (self._substituted(argument, known) for argument in formula.args)
+        for part in rest:
+            first = first + part if formula.is_Add else first * part
+        return first

@@ -1,0 +1,128 @@
+"""Closed forms of the steady-state measures."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import sympy as sp
+
+from symspn.analysis.derivation import Derivation
+from symspn.analysis.results import ByMeasure, Frozen
+from symspn.analysis.run import Run, Values, parsed_values, symbolically
+from symspn.analysis.steady import steady_state
+from symspn.calculus.balls import ball_of, is_sharp, refined, to_float
+from symspn.errors import ModelError, unknown
+from symspn.model.grammar import Quantity
+from symspn.model.measures import Selection, selected, steady_only
+from symspn.model.net import Net, blaming
+from symspn.model.scope import Scope
+from symspn.printing import python, text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Formula(ByMeasure[sp.Expr]):
+    """A SymPy expression for each measure.
+
+    They hold where all `conditions` do and the `symbols` are positive (or as their assumptions say).
+    `fixed` has the parameters that were given a value, or had to take their default to fix the net's shape.
+    """
+
+    conditions: tuple[sp.Basic, ...]
+    symbols: Mapping[str, sp.Symbol]
+    fixed: Mapping[str, sp.Expr]
+    _run: Run
+    _internal: Mapping[str, sp.Expr]
+
+    def evaluate(self, values: Values = None) -> dict[str, float]:
+        """The measures at these values and the defaults, to the precision of a float however much cancels."""
+        return self._evaluated(list(self), values)
+
+    def function(self, name: str) -> Callable[..., float]:
+        """One measure as a function of the parameters, by keyword."""
+        self[name]
+        return lambda **values: self._evaluated([name], values)[name]
+
+    def python(self) -> str:
+        """The source of a module with one function for each measure. It needs only mpmath."""
+        scope = self._run.scope
+        formulas = {name: self._run.exported(formula, own_symbols=False) for name, formula in self._internal.items()}
+        *conditions, landmarks = self._run.exported(sp.Tuple(*scope.conditions, sp.Tuple(*scope.landmarks)), False)
+        return python.module(formulas, conditions, scope.defaults, landmarks)
+
+    def latex(self) -> str:
+        return text.equations_latex(self, self.conditions)
+
+    def __str__(self) -> str:
+        return text.equations_text(self, self.conditions) + fixed_text(self.fixed)
+
+    def _evaluated(self, names: list[str], values: Values) -> dict[str, float]:
+        run, given = self._run, parsed_values(values)
+        run.refuse_unspecified()
+        for name in given.keys() - run.scope.symbols.keys():
+            if name in self.fixed:
+                raise ModelError(f"this formula is for {name} = {self.fixed[name]}; derive another with values=")
+            raise unknown("parameter", name, run.scope.symbols)
+        for node in given.values():
+            for name in node.names - {*run.names.parameters, "pi"}:
+                raise unknown("name", name, run.names.parameters)
+        numbers = Scope(run.names.parameters | given)
+        used = sp.Tuple(*(self._internal[name] for name in names), *run.scope.conditions, *run.scope.landmarks)
+        point = {symbol: numbers.parameter(symbol.name) for symbol in used.free_symbols}
+        signs = [sign for sign in run.scope.signs() if sign.lhs in point]
+        for condition in [*signs, *run.scope.conditions]:
+            if not isinstance(condition, sp.Ne) and not holds(condition, point):
+                raise ModelError(
+                    f"the formula holds only where {text.plain(condition)}; for these values use steady_state"
+                )
+        balls = refined(
+            lambda evaluate: {name: evaluate.real(self._internal[name]) for name in names if self[name] is not sp.oo},
+            point,
+            run.scope.landmarks,
+            last_precision=2**12,
+        )
+        if all(map(is_sharp, balls.values())):
+            return {name: to_float(balls[name])[0] if name in balls else math.inf for name in names}
+        # A removable singularity: with the values put in first there is none.
+        measures: dict[str, Quantity] = {name: run.selection[name] for name in names}
+        return dict(steady_state(run.net, values=run.values | given, measures=measures))
+
+
+def holds(condition: sp.Basic, point: Mapping[sp.Basic, sp.Expr]) -> bool:
+    if isinstance(condition, sp.Or):
+        return any(holds(part, point) for part in condition.args)
+    difference = (condition.lhs - condition.rhs).xreplace(point)
+    if difference.is_Rational:
+        return bool(condition.func(difference, 0))
+    ball = ball_of(difference)
+    return bool(condition.func(int(ball > 0) - int(ball < 0), 0))
+
+
+def formula(net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None) -> Formula:
+    """The closed form of each steady-state measure.
+
+    Parameters stay symbols, but for those in `values` and those that fix the net's shape. A derivation that
+    would take more than `budget` products of terms is refused.
+    """
+    with blaming(net):
+        chosen = steady_only(selected(net, measures), asked_for=measures is not None)
+        return symbolically(net, values, chosen, partial(_derived, budget=budget))
+
+
+def _derived(run: Run, budget: float | None) -> Formula:
+    internal = Derivation(run, budget).measures()
+    return Formula(
+        Frozen({name: run.exported(value) for name, value in internal.items()}),
+        conditions=run.conditions(),
+        symbols=Frozen({name: run.exported(symbol) for name, symbol in run.scope.symbols.items()}),
+        fixed=Frozen(run.fixed()),
+        _run=run,
+        _internal=internal,
+        _probabilities=lambda: Derivation(run, budget).probabilities(),
+    )
+
+
+def fixed_text(fixed: Mapping[str, sp.Expr]) -> str:
+    return "\nfor " + ", ".join(f"{name} = {text.plain(value)}" for name, value in fixed.items()) if fixed else ""

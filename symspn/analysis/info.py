@@ -1,0 +1,107 @@
+"""What kind of net this is, and which methods can take it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from symspn.analysis.methods import METHODS
+from symspn.analysis.results import Frozen, Printable
+from symspn.analysis.run import Run, Values, symbolically
+from symspn.calculus.graphs import closed_classes
+from symspn.errors import UnsolvableError
+from symspn.model.net import Net, blaming
+from symspn.printing import tables, text
+from symspn.statespace.hierarchy import classify
+from symspn.statespace.marking import Marking
+from symspn.statespace.subordinated import Subordinated
+from symspn.symbolic.rows import demand_finite_mean_period
+
+_MOST_LISTED = 30
+
+
+@dataclass(frozen=True)
+class PeriodKind:
+    """The regeneration states whose periods have the same dominant transitions, given as name -> policy."""
+
+    dominant: Mapping[str, str]
+    count: int
+    starts: tuple[Marking, ...]  # the first few
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Info(Printable):
+    """`markings` counts the tangible ones. `closed_classes` has the number of them in each closed class."""
+
+    name: str
+    net_class: str
+    places: int
+    transitions: int
+    markings: int
+    vanishing: int
+    closed_classes: tuple[int, ...]
+    periods: tuple[PeriodKind, ...]
+    methods: Mapping[str, Literal[True] | str]
+
+    def rows(self) -> list[list[str]]:
+        sizes = ", ".join(f"{size:,}" for size in self.closed_classes[:_MOST_LISTED])
+        rows = [
+            ["net", self.name],
+            ["class", self.net_class],
+            ["size", f"{self.places} places, {self.transitions} transitions"],
+            ["markings", f"{self.markings:,} tangible, {self.vanishing:,} vanishing"],
+            ["closed classes", f"{len(self.closed_classes):,} (markings in each: {sizes})"],
+        ]
+        for kind in self.periods[:_MOST_LISTED]:
+            dominant = ", ".join(f"{name} ({policy})" for name, policy in kind.dominant.items())
+            more = f" and {kind.count - len(kind.starts):,} more" if kind.count > len(kind.starts) else ""
+            how = f"dominant {dominant}" if dominant else "no dominant transition"
+            rows.append(["periods", f"{how}: from {', '.join(map(str, kind.starts))}{more}"])
+        return rows + [[f"method {name}", "applies" if why is True else f"no: {why}"] for name, why in self.methods.items()]
+
+    def __str__(self) -> str:
+        return tables.table(self.rows())
+
+    def latex(self) -> str:
+        return text.aligned([f"{text.latex_text(key)}\\quad & {text.latex_text(value)}" for key, value in self.rows()])
+
+
+def info(net: Net, *, values: Values = None) -> Info:
+    """The net's class in the hierarchy, its counts, closed classes and regeneration periods."""
+    with blaming(net):
+        return symbolically(net, values, {}, _described, only_free=True)
+
+
+def _described(run: Run) -> Info:
+    periods = run.periods()
+    graph, transitions = periods.graph, run.semantics.transitions
+    found = classify(periods)
+    counts = Counter(found.dominant.values())
+    starts: dict[tuple[int, ...], list[Marking]] = {dominant: [] for dominant in counts}
+    for marking, dominant in found.dominant.items():
+        if len(starts[dominant]) < 3:
+            starts[dominant].append(graph.marking(marking))
+    kinds = [
+        PeriodKind(Frozen({transitions[t].name: transitions[t].policy for t in dominant}), count, tuple(starts[dominant]))
+        for dominant, count in counts.items()
+    ]
+    obstacle = None
+    try:
+        for period in periods.dominated if periods.overlap is None and len(graph) < 5000 else []:
+            demand_finite_mean_period(Subordinated(graph, period))
+    except UnsolvableError as error:
+        obstacle = str(error)
+    classes = closed_classes(len(graph), graph.source, graph.target)
+    return Info(
+        run.net.name,
+        found.name,
+        len(run.net.places),
+        len(transitions),
+        graph.tangible_count,
+        len(graph) - graph.tangible_count,
+        tuple(int((~graph.vanishing[members]).sum()) for members in classes),
+        tuple(kinds),
+        Frozen({name: method.refusal(periods) or obstacle or True for name, method in METHODS.items()}),
+    )

@@ -1,0 +1,113 @@
+"""The kernels of the Markov regenerative process, as SymPy matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import sympy as sp
+
+from symspn.analysis.derivation import Derivation
+from symspn.analysis.formula import fixed_text
+from symspn.analysis.results import Frozen, Printable
+from symspn.analysis.run import Run, Values, symbolically
+from symspn.calculus.linear import Matrix
+from symspn.errors import LimitError
+from symspn.model.net import Net, blaming
+from symspn.printing import text
+from symspn.statespace.marking import Marking
+from symspn.symbolic.kernels import tangible_kernels
+
+_MOST_ENTRIES = 250_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Kernels(Printable):
+    """K and E are Laplace-Stieltjes transforms in `s`; phi = K(0), and alpha is the limit of E/s.
+
+    The rows, and the columns of K and phi, are the `regenerations`; the columns of E and alpha are the
+    `markings`. `initial` has the chance of starting in each regeneration state. A marking that is never left
+    has a zero row in K and phi, and infinity in alpha.
+    """
+
+    s: sp.Symbol
+    K: sp.ImmutableMatrix
+    E: sp.ImmutableMatrix
+    alpha: sp.ImmutableMatrix
+    phi: sp.ImmutableMatrix
+    initial: sp.ImmutableMatrix
+    regenerations: tuple[Marking, ...]
+    markings: tuple[Marking, ...]
+    conditions: tuple[sp.Basic, ...]
+    fixed: Mapping[str, sp.Expr]
+
+    def matrices(self) -> dict[str, sp.ImmutableMatrix]:
+        return {"K": self.K, "E": self.E, "alpha": self.alpha, "phi": self.phi}
+
+    def entries(self) -> dict[str, sp.Expr]:
+        """The entries that are not 0, labelled with the numbers of their markings, from 1."""
+        number = {marking: k for k, marking in enumerate(self.markings, start=1)}
+        return {
+            f"{name}[m{number[self.regenerations[i]]}, m{number[columns[j]]}]": value
+            for name, matrix in self.matrices().items()
+            for columns in [self.regenerations if name in ("K", "phi") else self.markings]
+            for (i, j), value in sorted(matrix.todok().items())
+        }
+
+    def __str__(self) -> str:
+        legend = [
+            f"m{k} = {marking}{'' if marking in self.regenerations else ', not a regeneration state'}"
+            for k, marking in enumerate(self.markings, start=1)
+        ]
+        return "\n".join([*legend, "", text.equations_text(self.entries(), self.conditions)]) + fixed_text(self.fixed)
+
+    def latex(self) -> str:
+        s = text.latex(self.s)
+        heads = [rf"\mathbf{{K}}({s})", rf"\mathbf{{E}}({s})", r"\alpha", r"\Phi"]
+        rows = [f"{head} &= {text.latex(matrix)}" for head, matrix in zip(heads, self.matrices().values(), strict=True)]
+        return text.aligned(rows, self.conditions)
+
+
+def kernels(net: Net, *, values: Values = None, budget: float | None = None) -> Kernels:
+    """K(s), E(s), α and Φ. The parameters stay symbols as they do in `formula`."""
+    with blaming(net):
+        return symbolically(net, values, {}, partial(_derived, budget=budget))
+
+
+def _derived(run: Run, budget: float | None) -> Kernels:
+    derivation = Derivation(run, budget)
+    periods, field, s = derivation.periods(), derivation.field, run.transform_variable()
+    graph = periods.graph
+    markings = np.flatnonzero(~graph.vanishing).tolist()
+    if len(markings) ** 2 > _MOST_ENTRIES:
+        raise LimitError(f"the kernels would have more than {_MOST_ENTRIES:,} entries each. Use `formula` or `steady`")
+    limit, transform = tangible_kernels(periods, field, sp.S.Zero), tangible_kernels(periods, field, s)
+    if periods.dominated:
+        derivation.note_poles(value for rows in (limit.moves, limit.stay) for row in rows.values() for value in row.values())
+    states = list(transform.stay)
+
+    def matrix(rows: Matrix, columns: list[int], factor: sp.Expr = sp.S.One) -> sp.Matrix:
+        result = sp.zeros(len(states), len(columns))
+        for i, state in enumerate(states):
+            for column, value in rows.get(state, {}).items():
+                result[i, columns.index(column)] = run.exported(derivation.tidy(value * field(factor)))
+        return result
+
+    alpha = matrix(limit.stay, markings)
+    for state in transform.stay.keys() - limit.stay.keys():
+        alpha[states.index(state), markings.index(state)] = sp.oo
+    initial = [run.exported(derivation.tidy(limit.initial.get(state, field.zero))) for state in states]
+    return Kernels(
+        s,
+        K=matrix(transform.moves, states).as_immutable(),
+        E=matrix(transform.stay, markings, s).as_immutable(),
+        alpha=alpha.as_immutable(),
+        phi=matrix(limit.moves, states).as_immutable(),
+        initial=sp.ImmutableMatrix([initial]),
+        regenerations=tuple(map(graph.marking, states)),
+        markings=tuple(map(graph.marking, markings)),
+        conditions=run.conditions(),
+        fixed=Frozen(run.fixed()),
+    )

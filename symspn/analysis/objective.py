@@ -1,0 +1,160 @@
+"""A measure as a function of some parameters, with its exact derivatives.
+
+The closed form may change from one part of the box to another, as when a timeout passes a delay. Each
+form is derived when a point first needs it, and then serves wherever its conditions hold.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from functools import cache
+
+import sympy as sp
+from flint import arb, ctx
+
+from symspn.analysis.derivation import Derivation
+from symspn.analysis.formula import holds
+from symspn.analysis.run import Run
+from symspn.analysis.search import Point
+from symspn.analysis.steady import solved
+from symspn.calculus.balls import is_sharp, refined
+from symspn.calculus.budget import DEFAULT_BUDGET
+from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError
+from symspn.model.expression import Expression, number
+from symspn.model.net import Net
+from symspn.model.scope import ShapeParametersError
+
+_MOST_FORMS = 200
+
+
+class _Form:
+    def __init__(self, run: Run, name: str, axes: Sequence[str]) -> None:
+        self.run, self.derivation = run, Derivation(run, DEFAULT_BUDGET / 10)
+        self.symbols = [run.scope.symbols[axis] for axis in axes]
+        self.formula = self.derivation.measures()[name]
+        self.derivative = cache(lambda axis: self.formula.diff(self.symbols[axis]))
+        self._conditions = [*run.scope.signs(), *(c for c in run.scope.conditions if not isinstance(c, sp.Ne))]
+
+    def covers(self, point: Point) -> bool:
+        exact = self._exact(point)
+        return all(holds(condition, exact) for condition in self._conditions)
+
+    def ball(self, formula: sp.Expr, point: Point) -> arb | None:
+        if formula.is_infinite:
+            return arb.pos_inf() if formula is sp.oo else arb.neg_inf()
+        try:
+            ball = refined(lambda evaluate: {0: evaluate.real(formula)}, self._exact(point), self.run.scope.landmarks, 2**11)[0]
+        except ModelError:  # a special function whose derivative is not known
+            return None
+        return ball if is_sharp(ball) else None
+
+    def _exact(self, point: Point) -> dict[sp.Basic, sp.Expr]:
+        return {symbol: sp.Rational(*_decimal(x).as_integer_ratio()) for symbol, x in zip(self.symbols, point, strict=True)}
+
+
+def _decimal(x: float) -> Fraction:
+    return Fraction(repr(float(x)))
+
+
+class Objective:
+    """The surface to maximise: the measure, times `sign`."""
+
+    def __init__(
+        self,
+        net: Net,
+        values: Mapping[str, Expression],
+        measure: tuple[str, Expression],
+        axes: Sequence[str],
+        sign: int,
+        method: str,
+        tolerance: float,
+    ) -> None:
+        self._net, self._values, self._axes, self._sign = net, values, axes, sign
+        self._name, self._measures = measure[0], dict([measure])
+        self._method, self._tolerance = method, tolerance
+        self._forms: list[_Form] = []
+        self.is_exact = method != "embedded" and bool(axes)
+        # Why some points have no value.
+        self.failures: list[SymspnError] = []
+        self.height = cache(self._height)
+        self.slope = cache(self._slope)
+        self._form = cache(self._find_form)
+
+    def values_at(self, point: Point) -> dict[str, Expression]:
+        return {**self._values, **{axis: number(_decimal(x)) for axis, x in zip(self._axes, point, strict=True)}}
+
+    def derive(self, point: Point) -> _Form:
+        self._forms.insert(0, _Form(Run(self._net, self.values_at(point), self._measures, self._axes), self._name, self._axes))
+        return self._forms[0]
+
+    def is_smooth_between(self, left: Point, right: Point) -> bool:
+        return self._form(left) is self._form(right)
+
+    def equation(self, point: Point, axis: int) -> sp.Eq | None:
+        """The derivative set to 0, without the factors that cannot vanish."""
+        form = self._form(point)
+        if form is None or form.formula.is_infinite:
+            return None
+        field, tidy = form.derivation.field, form.derivation.tidy
+        try:
+            top = field(form.derivative(axis)).parts[0]
+            factors = [tidy(field.polynomial(factor)) for factor, _ in tidy.factors(top)[1]] if not top.is_zero() else []
+            side = sp.Mul(*(f for f in factors if f.has(form.symbols[axis]) and not f.is_positive))
+        except LimitError:
+            side = form.derivative(axis)
+        return None if side == 1 else sp.Eq(form.run.exported(side), 0, evaluate=False)
+
+    def _find_form(self, point: Point) -> _Form | None:
+        if not self.is_exact:
+            return None
+        for form in self._forms:
+            if form.covers(point):
+                return form
+        try:
+            form = self.derive(point)
+        except LimitError:
+            if self._method == "symbolic":
+                raise
+            self.is_exact = False
+            return None
+        except (SymspnError, ShapeParametersError, ZeroDivisionError):
+            return None  # numbers will either succeed here, or give the reason
+        self.is_exact = len(self._forms) < _MOST_FORMS
+        return form if form.covers(point) else None
+
+    def _height(self, point: Point) -> arb | None:
+        form = self._form(point)
+        ball = None if form is None else form.ball(form.formula, point)
+        if ball is None:
+            try:
+                run = Run(self._net, self.values_at(point), self._measures)
+                ball = arb(*solved(run, self._method, self._tolerance)[2].measures[self._name])
+            except LimitError:
+                raise
+            except (ModelError, UnsolvableError) as error:
+                self.failures.append(error)
+                return None
+        with ctx.workprec(2**12):
+            return self._sign * ball
+
+    def _slope(self, point: Point, axis: int) -> float:
+        form = self._form(point)
+        if form is not None and not any(isinstance(c, sp.Eq) for c in form.run.scope.conditions):
+            ball = form.ball(form.derivative(axis), point)
+            if ball is not None:
+                return 0.0 if ball.contains(0) else self._sign * (float(ball) or math.copysign(5e-324, int(ball > 0) - 0.5))
+        return self._difference(point, axis, 1e-10 if self.is_exact else 1e-5)
+
+    def _difference(self, point: Point, axis: int, share: float) -> float:
+        """Central, or on the one side that has a value."""
+        step = share * (abs(point[axis]) or 1e-3)
+        xs = [point[axis] - step, point[axis], point[axis] + step]
+        before = len(self.failures)
+        known = [(x, h) for x in xs if (h := self.height((*point[:axis], x, *point[axis + 1 :]))) is not None]
+        del self.failures[before:]
+        if len(known) < 2:
+            return math.nan
+        with ctx.workprec(256):
+            return float((known[-1][1] - known[0][1]).mid()) / (known[-1][0] - known[0][0])

@@ -1,0 +1,225 @@
+"""The parameters that make a steady-state measure largest or smallest."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import sympy as sp
+
+from symspn.analysis.objective import Objective
+from symspn.analysis.results import Frozen, SteadyState
+from symspn.analysis.run import Run, Values, parsed_values, warn
+from symspn.analysis.search import Peak, maximum
+from symspn.analysis.steady import checked_options, steady_state
+from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError, located, shorten
+from symspn.model.checks import Names
+from symspn.model.expression import COMPARISONS, Expression, number
+from symspn.model.grammar import Quantity, expression
+from symspn.model.measures import Selection, is_primitive, selected, steady_only
+from symspn.model.net import Net, blaming
+from symspn.model.scope import Scope, ShapeParametersError
+from symspn.printing import tables, text
+
+_MOST_COMBINATIONS = 2000
+_EXACT_DENSITY, _NUMERIC_DENSITY = 96, 16
+_LONGEST_EQUATION = 1500
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum(SteadyState):
+    """The steady state at the best parameters.
+
+    `on_bound` says "lower" or "upper" for each parameter that its range holds back. `equations` has, for
+    each of the others, the derivative of the closed form set to 0, if the optimum solves it.
+    """
+
+    objective: str
+    optimum: Mapping[str, float]
+    optimum_error: Mapping[str, float]
+    on_bound: Mapping[str, str]
+    equations: Mapping[str, sp.Eq]
+
+    def __str__(self) -> str:
+        lines = []
+        for name, value in self.optimum.items():
+            side = self.on_bound.get(name)
+            remark = f" (on the {side} bound; a wider range may do better)" if side else ""
+            lines.append(f"{name} = {tables.number(value, self.optimum_error[name])}{remark}")
+        sides = {f"optimality in {name}:  0": equation.lhs for name, equation in self.equations.items()}
+        equations = text.equations_text(sides) if sides else ""
+        if len(equations) > _LONGEST_EQUATION:
+            equations = "The optimality equation is too long to show here; --format json has it."
+        return "\n\n".join(filter(None, ["\n".join(lines), super().__str__(), equations]))
+
+    def latex(self) -> str:
+        header, *body = self._rows()
+        found = [[name, tables.number(x, self.optimum_error[name]), tables.bound(self.optimum_error[name])] for name, x in self.optimum.items()]
+        equations = [f"{text.latex(equation.lhs)} &= 0" for equation in self.equations.values()]
+        return text.aligned(["&" + tables.latex_table([["", *header[1:]], *found, *body]), *equations])
+
+
+def optimize(
+    net: Net,
+    *,
+    over: Mapping[Any, Sequence[Quantity]],
+    maximize: Quantity | None = None,
+    minimize: Quantity | None = None,
+    values: Values = None,
+    measures: Selection = None,
+    method: str = "auto",
+    tolerance: float | None = None,
+) -> Optimum:
+    """Search the ranges in `over` for the global optimum of a measure, given by name or as an expression.
+
+    A parameter that counts tokens, servers or stages is tried at each whole number of its range.
+    """
+    with blaming(net):
+        goal = checked_options(method, tolerance)
+        if (maximize is None) == (minimize is None):
+            raise ModelError("give one measure to optimise, with either maximize or minimize")
+        wanted = maximize if minimize is None else minimize
+        [measure] = steady_only(selected(net, {str(wanted): wanted}), asked_for=True).items()
+        given = parsed_values(values)
+        box = _ranges(net, over, given, measure)
+        whole = _whole_parameters(net, given, measure, box)
+        axes = [name for name in box if name not in whole]
+        best: tuple[Peak, Objective] | None = None
+        failures: list[SymspnError] = []
+        for counts in _combinations({name: box[name] for name in whole}):
+            objective = Objective(net, given | counts, measure, axes, 1 if minimize is None else -1, method, goal)
+            peak = _peak(objective, [box[axis] for axis in axes])
+            failures += objective.failures
+            if peak is not None and (best is None or peak.height > best[0].height):
+                best = peak, objective
+        if best is None:
+            raise failures[0] if failures else UnsolvableError(f"'{measure[0]}' is infinite in the whole range")
+        if failures:
+            warn(f"part of the range was left out of the search, because there {failures[0]}")
+        others = selected(net, measures) if measures is not None or net.measures else {}
+        shown = dict([measure]) | (steady_only(dict([measure]) | others, asked_for=measures is not None))
+        state = steady_state(net, values=best[1].values_at(best[0].point), measures=shown, method=method, tolerance=tolerance)
+        return _result(state, measure[0], box, axes, *best)
+
+
+def _peak(objective: Objective, box: list[tuple[float, float]]) -> Peak | None:
+    if not box:
+        height = objective.height(())
+        return None if height is None else Peak((), height, ())
+    objective.height(_inside(box))  # learn whether a closed form is affordable
+    return maximum(objective, box, _EXACT_DENSITY if objective.is_exact else _NUMERIC_DENSITY)
+
+
+def _inside(box: Sequence[tuple[float, float]]) -> tuple[float, ...]:
+    """A point at which nothing coincides."""
+    return tuple(low + (high - low) / math.sqrt(5 + k / 3) for k, (low, high) in enumerate(box))
+
+
+def _result(
+    state: SteadyState, name: str, box: Mapping[str, tuple[float, float]], axes: list[str], peak: Peak, objective: Objective
+) -> Optimum:
+    found = {key: float(node.value) for key, node in objective.values_at(peak.point).items() if key in box}
+    errors = dict.fromkeys(box, 0.0) | dict(zip(axes, peak.error, strict=True))
+    on_bound, equations = {}, {}
+    for key, (low, high) in box.items():
+        ends = (low, high) if key in axes else (math.ceil(low), math.floor(high))
+        for side, end in zip(("lower", "upper"), ends, strict=True):
+            if abs(found[key] - end) <= 1e-12 * min(high - low, abs(end) or math.inf) and ends[0] < ends[1]:
+                on_bound[key] = side
+    for axis, key in enumerate(axes):
+        if key in on_bound:
+            continue
+        beside = [(*peak.point[:axis], found[key] * (1 + step), *peak.point[axis + 1 :]) for step in (-1e-4, 1e-4)]
+        left, right = (objective.slope(point, axis) for point in beside)
+        here = abs(objective.slope(peak.point, axis))
+        if not objective.is_exact:
+            # The slope is a difference of noisy values, so its root is no sharper than they allow.
+            noise = float(peak.height.rad()) / (1e-5 * abs(found[key]) or 1) + here
+            errors[key] += 1e-9 * abs(found[key]) + (2e-4 * abs(found[key]) * noise / abs(left - right) if left != right else math.inf)
+        if left == right == 0:
+            warn(f"'{name}' does not change with '{key}' here, so other values of it are as good")
+        elif errors[key] > 1e-8 * abs(found[key]):
+            warn(f"the optimal '{key}' is known only to within {errors[key]:.1e}")
+        if here < 1e-3 * abs(left - right) and objective.is_smooth_between(*beside) and (equation := objective.equation(peak.point, axis)) is not None:
+            equations[key] = equation
+    return Optimum(
+        **{field.name: getattr(state, field.name) for field in fields(state)},
+        objective=name,
+        optimum=Frozen({key: found[key] if key in axes else int(found[key]) for key in box}),
+        optimum_error=Frozen(errors),
+        on_bound=Frozen(on_bound),
+        equations=Frozen(equations),
+    )
+
+
+def _ranges(
+    net: Net, over: Mapping[Any, Sequence[Quantity]], given: Mapping[str, Expression], measure: tuple[str, Expression]
+) -> dict[str, tuple[float, float]]:
+    if not isinstance(over, Mapping) or not over:
+        raise ModelError("give the parameters to vary and their ranges, as in over={'d': (1, 5000)} or --over d=1:5000")
+    named = {getattr(key, "name", key): bounds for key, bounds in over.items()}
+    box = {}
+    for name, bounds in named.items():
+        with located("ranges", name):
+            if name in given:
+                raise ModelError("the parameter also has a fixed value; drop one of the two")
+            if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
+                raise ModelError(f"expected a lower and an upper bound, not {shorten(bounds)}")
+            ends = []
+            for node in map(expression, bounds):
+                scope = Scope(Names(net, dict([measure]), {**given, **dict.fromkeys(named, number(1)), name: node}).parameters)
+                if node.names & named.keys():
+                    raise ModelError("a bound cannot depend on a parameter that is varied; give a number")
+                ends.append(float(scope.parameter(name)))
+            if not -math.inf < ends[0] < ends[1] < math.inf:
+                raise ModelError(f"the bounds must be finite and the lower one first, not {ends[0]:g} and {ends[1]:g}")
+            box[name] = ends[0], ends[1]
+    return box
+
+
+def _whole_parameters(
+    net: Net, given: Mapping[str, Expression], measure: tuple[str, Expression], box: Mapping[str, tuple[float, float]]
+) -> list[str]:
+    """Those that fix the net's shape."""
+    whole = _token_thresholds(net, measure[1]) & box.keys()
+    while axes := [name for name in box if name not in whole]:
+        point = {name: number(math.floor(box[name][1])) for name in whole}
+        point |= {name: expression(x) for name, x in zip(axes, _inside([box[axis] for axis in axes]), strict=True)}
+        try:
+            Run(net, {**given, **point}, dict([measure]), axes).every_periods(limit=2000)
+        except ShapeParametersError as shape:
+            whole |= shape.names
+            continue
+        except SymspnError:
+            pass  # the search will meet it too, and knows what to do
+        break
+    return [name for name in box if name in whole]
+
+
+def _token_thresholds(net: Net, measure: Expression) -> set[str]:
+    """The parameters that are set directly against a count of tokens, as in `queue < K` or `min(queue, c)`."""
+    roots = [part for part in measure.walk() if is_primitive(part)]
+    for transition in net.transitions.values():
+        roots += filter(None, [transition.guard, transition.speed, transition.weight, *transition.delay.expressions()])
+    found = set()
+    for root in roots:
+        for node in root.walk():
+            is_threshold = node.operator in COMPARISONS or (node.operator == "call" and node.value in ("min", "max"))
+            # In a rate, K - queue must reach 0; in a measure it is just a difference.
+            is_room = node.operator == "+" and node.operands[-1].operator == "-" and not is_primitive(root)
+            if (is_threshold or is_room) and any(x.names and x.names <= net.places.keys() for x in node.operands):
+                found |= {operand.value for operand in node.operands if operand.operator == "name"}
+    return found
+
+
+def _combinations(box: Mapping[str, tuple[float, float]]) -> list[dict[str, Expression]]:
+    ranges = [range(math.ceil(low), math.floor(high) + 1) for low, high in box.values()]
+    count = math.prod(max(choices.stop - choices.start, 0) for choices in ranges)
+    if count == 0:
+        raise ModelError(f"{', '.join(box)} must be whole, but the range holds no whole number; widen it")
+    if count > _MOST_COMBINATIONS:
+        raise LimitError(f"{', '.join(box)} must be whole, which makes {count:,} nets to solve, past the limit of {_MOST_COMBINATIONS:,}; narrow the range")
+    return [dict(zip(box, map(number, counts), strict=True)) for counts in itertools.product(*ranges)]

@@ -1,0 +1,89 @@
+"""What the analyses return: immutable mappings from a measure's name, which print themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Generic, TypeVar
+
+from symspn.errors import unknown
+from symspn.printing import tables
+from symspn.statespace.marking import Marking
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class Frozen(Mapping[Key, Value]):
+    def __init__(self, entries: Mapping[Key, Value]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, key: Key) -> Value:
+        # A parameter may be looked up by its SymPy symbol.
+        name = getattr(key, "name", key)
+        if name not in self._entries and isinstance(name, str):
+            raise KeyError(str(unknown("name", name, map(str, self._entries))))
+        return self._entries[name]  # type: ignore[index]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
+
+
+class Printable:
+    def latex(self) -> str:
+        """For math mode."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ByMeasure(Printable, Mapping[str, Value], Generic[Value]):
+    _measures: Frozen[str, Value]
+    _probabilities: Callable[[], Mapping[Marking, Value]] = field(kw_only=True)
+
+    def __getitem__(self, name: str) -> Value:
+        return self._measures[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._measures)
+
+    def __len__(self) -> int:
+        return len(self._measures)
+
+    @cached_property
+    def probabilities(self) -> Mapping[Marking, Value]:
+        """The long-run share of time in each tangible marking."""
+        return Frozen(self._probabilities())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(ByMeasure[float]):
+    """`error` bounds or estimates the absolute error of each measure. `reason` says why `method` was used."""
+
+    error: Mapping[str, float]
+    method: str
+    reason: str
+    markings: int
+    states: int
+
+    def _rows(self) -> list[list[str]]:
+        body = [[name, tables.number(value, self.error[name]), tables.bound(self.error[name])] for name, value in self.items()]
+        return [["measure", "value", "error"], *body]
+
+    def __str__(self) -> str:
+        return f"{tables.table(self._rows())}\nmethod: {self.method} ({self.reason})"
+
+    def latex(self) -> str:
+        return tables.latex_table(self._rows())

@@ -1,0 +1,1 @@
+"""Mathematics that knows nothing of nets: rational functions, integrals, ball arithmetic."""

@@ -1,0 +1,238 @@
+"""Numbers from SymPy expressions, in ball arithmetic: each comes with a radius that covers its error.
+
+Closed forms cancel badly (M/D/1/40 loses every digit of a float), so callers raise the precision until
+the ball is small. Nothing is compiled from text.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import reduce
+from typing import TypeVar
+
+import sympy as sp
+from flint import acb, acb_poly, arb, ctx
+
+from symspn.calculus.field import Polynomial, Ratio
+from symspn.calculus.quadrature import quadrature
+from symspn.calculus.special import Held
+from symspn.errors import ModelError, shorten
+
+Key = TypeVar("Key")
+
+_FIRST_PRECISION, _LAST_PRECISION, _LAST_WITH_QUADRATURE = 128, 2**15, 2**9
+_NAN = acb("nan")
+
+_FUNCTIONS: dict[type, Callable[..., acb]] = {
+    sp.Add: lambda *terms: sum(terms[1:], terms[0]),
+    sp.Mul: lambda *factors: reduce(operator.mul, factors),
+    sp.exp: acb.exp,
+    sp.log: acb.log,
+    sp.sin: acb.sin,
+    sp.cos: acb.cos,
+    sp.erf: acb.erf,
+    sp.erfc: acb.erfc,
+    sp.erfi: acb.erfi,
+    sp.Ei: acb.ei,
+    sp.gamma: acb.gamma,
+    sp.polygamma: lambda order, x: x.polygamma(order),
+    sp.lowergamma: lambda order, x: x.gamma_lower(order),
+    sp.uppergamma: lambda order, x: x.gamma_upper(order),
+    sp.expint: lambda order, x: x.expint(order),
+    sp.Abs: lambda x: acb(abs(x)),
+    sp.re: lambda x: acb(x.real),
+    sp.sign: lambda x: acb(x.real.sgn()),
+    sp.floor: lambda x: acb(x.real.floor()),
+    sp.ceiling: lambda x: acb(x.real.ceil()),
+    sp.Mod: lambda x, y: x - y * (x / y).real.floor(),
+    sp.Heaviside: lambda x, _: acb(x.real.sgn() + 1) / 2,
+    sp.Min: lambda *xs: acb(reduce(arb.min, (x.real for x in xs))),
+    sp.Max: lambda *xs: acb(reduce(arb.max, (x.real for x in xs))),
+    Held: lambda x: x,
+}
+_CONSTANTS: dict[sp.Basic, Callable[[], acb]] = {
+    sp.pi: acb.pi,
+    sp.E: lambda: acb(1).exp(),
+    sp.I: lambda: acb(0, 1),
+    sp.EulerGamma: lambda: acb(arb.const_euler()),
+    sp.nan: lambda: _NAN,
+    sp.zoo: lambda: _NAN,
+    sp.oo: lambda: acb(arb.pos_inf()),
+    -sp.oo: lambda: acb(arb.neg_inf()),
+}
+_COMPARISONS: dict[str, Callable[[arb, arb], bool]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+
+class Evaluator:
+    """Evaluates at the current precision and remembers what it has met.
+
+    `landmarks` are the points around which the integrands have their mass.
+    """
+
+    def __init__(self, point: Mapping[sp.Basic, sp.Expr | acb], landmarks: Iterable[sp.Expr] = ()) -> None:
+        self._landmarks = tuple(landmarks)
+        self._known: dict[sp.Basic, acb] = {}
+        self.used_quadrature = False
+        for symbol, value in point.items():
+            self.give(symbol, value)
+
+    def give(self, symbol: sp.Basic, value: sp.Expr | acb) -> None:
+        self._known[symbol] = value if isinstance(value, acb) else self(value)
+
+    def __call__(self, expression: sp.Basic) -> acb:
+        value = self._known.get(expression)
+        if value is None:
+            value = self._known[expression] = self._compute(expression)
+        return value
+
+    def real(self, expression: sp.Basic) -> arb:
+        return self(expression).real
+
+    def ratio(self, ratio: Ratio) -> arb:
+        top, bottom = (self.polynomial(part, ratio.field.generators) for part in ratio.parts)
+        return (top / bottom).real
+
+    def holds(self, condition: sp.Basic) -> bool | None:
+        """None where the balls are too wide to tell."""
+        if condition in (sp.true, sp.false):
+            return bool(condition)
+        if condition.is_Relational:
+            left, right = self.real(condition.lhs), self.real(condition.rhs)
+            if _COMPARISONS[condition.rel_op](left, right):
+                return True
+            return False if _COMPARISONS[condition.negated.rel_op](left, right) else None
+        parts = [self.holds(part) for part in condition.args]
+        if isinstance(condition, sp.Not):
+            return None if parts[0] is None else not parts[0]
+        decisive = isinstance(condition, sp.Or)
+        return decisive if decisive in parts else None if None in parts else not decisive
+
+    def function(self, expression: sp.Expr, variable: sp.Symbol) -> Callable[[arb | acb], acb]:
+        """The expression as a function of one variable. What does not depend on it is computed once."""
+        fixed = {part: self(part) for part in _parts_free_of(expression, variable)}
+        fixed |= {symbol: value for symbol, value in self._known.items() if symbol.is_Symbol}
+        inner = Evaluator({}, self._landmarks)
+
+        def at(x: arb | acb) -> acb:
+            inner._known = {**fixed, variable: acb(x)}
+            value = inner(expression)
+            self.used_quadrature |= inner.used_quadrature
+            return value
+
+        return at
+
+    def polynomial(self, polynomial: Polynomial, generators: list[sp.Expr]) -> acb:
+        total = acb(0)
+        for powers, coefficient in polynomial.terms():
+            term = acb(coefficient)
+            for quantity, power in zip(generators, powers, strict=False):
+                if power:
+                    term *= self(quantity) ** int(power)
+            total += term
+        return total
+
+    def _compute(self, expression: sp.Basic) -> acb:
+        function = _FUNCTIONS.get(type(expression))
+        if function is not None:
+            return function(*map(self, expression.args))
+        if expression.is_Rational:
+            return acb(expression.p) / expression.q
+        if expression.is_Pow:
+            base, power = expression.args
+            return self(base) ** (int(power) if power.is_Integer else self(power))
+        if expression.is_Float:
+            return self(sp.Rational(expression))
+        if expression in _CONSTANTS:
+            return _CONSTANTS[expression]()
+        if isinstance(expression, sp.Integral):
+            return self._integral(expression)
+        if isinstance(expression, sp.RootSum):
+            return self._root_sum(expression)
+        if isinstance(expression, sp.Piecewise):
+            return self._piecewise(expression.args)
+        raise ModelError(f"'{shorten(expression)}' has no numeric value")
+
+    def _piecewise(self, cases: tuple[sp.Basic, ...]) -> acb:
+        if not cases:
+            return _NAN
+        value, condition = cases[0].args
+        holds = self.holds(condition)
+        if holds is None:
+            return self(value).union(self._piecewise(cases[1:]))
+        return self(value) if holds else self._piecewise(cases[1:])
+
+    def _integral(self, integral: sp.Integral) -> acb:
+        self.used_quadrature = True
+        *inner, (variable, low, high) = integral.limits
+        integrand = sp.Integral(integral.function, *inner) if inner else integral.function
+        marks = [self.real(mark) for mark in self._landmarks]
+        start, end = self.real(low), None if high is sp.oo else self.real(high)
+        if end is not None and end < start:
+            return -quadrature(self.function(integrand, variable), end, start, marks)
+        return quadrature(self.function(integrand, variable), start, end, marks)
+
+    def _root_sum(self, root_sum: sp.RootSum) -> acb:
+        polynomial = acb_poly([self(coefficient) for coefficient in reversed(root_sum.poly.all_coeffs())])
+        try:
+            roots = polynomial.roots(tol=arb(2) ** -(3 * ctx.prec // 4), maxprec=4 * ctx.prec)
+        except ValueError:  # the roots cannot be told apart at this precision
+            return _NAN
+        summand = self.function(root_sum.fun.expr, root_sum.fun.variables[0])
+        return sum((summand(root) for root in roots), acb(0))
+
+
+def _parts_free_of(expression: sp.Basic, variable: sp.Symbol) -> Iterator[sp.Basic]:
+    if isinstance(expression, sp.Expr) and variable not in expression.free_symbols:
+        yield expression
+    elif not isinstance(expression, sp.Integral | sp.RootSum):
+        for argument in expression.args:
+            yield from _parts_free_of(argument, variable)
+
+
+def refined(
+    compute: Callable[[Evaluator], dict[Key, arb]],
+    point: Mapping[sp.Basic, sp.Expr | acb] | None = None,
+    landmarks: Iterable[sp.Expr] = (),
+    last_precision: int = _LAST_PRECISION,
+) -> dict[Key, arb]:
+    """Repeat a computation at doubled precision until each ball pins down a float, or no more can be done."""
+    precision = _FIRST_PRECISION
+    while True:
+        with ctx.workprec(precision):
+            evaluator = Evaluator(point or {}, landmarks)
+            balls = compute(evaluator)
+        precision *= 2
+        limit = min(last_precision, _LAST_WITH_QUADRATURE) if evaluator.used_quadrature else last_precision
+        if precision > limit or all(map(is_sharp, balls.values())):
+            return balls
+
+
+def is_sharp(ball: arb) -> bool:
+    return ball.is_finite() and (ball.rel_accuracy_bits() >= 56 or ball.rad() < arb(2) ** -1080)
+
+
+def ball_of(
+    expression: sp.Expr, point: Mapping[sp.Basic, sp.Expr] | None = None, landmarks: Iterable[sp.Expr] = ()
+) -> arb:
+    return refined(lambda evaluate: {0: evaluate.real(expression)}, point, landmarks, last_precision=2**11)[0]
+
+
+def to_float(ball: arb) -> tuple[float, float]:
+    """The nearest float and a bound on its distance from the true value."""
+    if not ball.is_finite():
+        return math.nan, math.inf
+    value = 0.0 if ball.contains(0) else float(ball.mid())
+    if math.isinf(value):
+        return value, math.inf
+    with ctx.workprec(_FIRST_PRECISION):
+        distance = (ball - value).abs_upper()
+    return value, 0.0 if distance.is_zero() else math.nextafter(float(distance), math.inf)

@@ -1,0 +1,31 @@
+"""A limit on algebra, counted in operations so that a net is accepted or refused on every machine alike."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from symspn.errors import LimitError
+
+DEFAULT_BUDGET = 1e9
+# What Python adds to one operation on polynomials, in products of two terms.
+_OVERHEAD = 100
+
+
+@dataclass
+class Budget:
+    """Counts the products of two terms that a derivation may still compute."""
+
+    limit: float = DEFAULT_BUDGET
+    spent: float = 0
+
+    def spend(self, products: float) -> None:
+        self.spent += products + _OVERHEAD
+        self.foresee(0)
+
+    def foresee(self, products: float) -> None:
+        """Refuse now if the work that is known to lie ahead does not fit."""
+        if self.spent + products > self.limit:
+            raise LimitError(
+                f"the closed form would outgrow the budget of {self.limit:.0e} term products. "
+                "Use `steady` for numbers, give more parameters a value with --set, or raise --budget"
+            )

@@ -1,0 +1,250 @@
+"""Rational functions on FLINT, in which every transcendental quantity is one more indeterminate.
+
+SymPy's own arithmetic is far too slow to solve linear systems with. So e^(−λd), an erf or an integral
+is named, the work is done on polynomials, and the names are put back at the end. Relations between the
+named quantities are ignored, which can cost a cancellation but never changes a value.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import flint
+import sympy as sp
+
+from symspn.calculus.budget import Budget
+
+Polynomial = Any  # flint.fmpz_mpoly
+_LARGEST_SPLIT_POWER = 64
+
+
+class Field:
+    """Converts SymPy expressions to ratios, and gains an indeterminate whenever it meets a new quantity."""
+
+    def __init__(self, budget: Budget | None = None) -> None:
+        self.budget = budget or Budget()
+        self.generators: list[sp.Expr] = []
+        self._position: dict[sp.Expr, int] = {}
+        self._known: dict[sp.Expr, Ratio] = {}
+        self.context = flint.fmpz_mpoly_ctx.get(("x", 1), "lex")
+        self.zero = self(0)
+        self.one = self(1)
+
+    def __call__(self, expression: sp.Expr | int) -> Ratio:
+        if expression not in self._known:
+            self._known[expression] = self._convert(sp.Integer(expression) if isinstance(expression, int) else expression)
+        return self._known[expression]
+
+    def position(self, quantity: sp.Expr) -> int:
+        """The number of the indeterminate that stands for the quantity."""
+        if quantity not in self._position:
+            self._position[quantity] = len(self.generators)
+            self.generators.append(quantity)
+            self.context = flint.fmpz_mpoly_ctx.get(("x", len(self.generators)), "lex")
+        return self._position[quantity]
+
+    def generator(self, quantity: sp.Expr) -> Ratio:
+        position = self.position(quantity)
+        return self.polynomial(self.context.gen(position))
+
+    def polynomial(self, polynomial: Polynomial) -> Ratio:
+        return Ratio(self, self.lift(polynomial), self.context.constant(1))
+
+    def lift(self, polynomial: Polynomial) -> Polynomial:
+        """The same polynomial among the indeterminates known by now."""
+        if polynomial.context() is self.context:
+            return polynomial
+        return polynomial.project_to_context(self.context)
+
+    def ratio(self, top: Polynomial, bottom: Polynomial) -> Ratio:
+        top, bottom = self.lift(top), self.lift(bottom)
+        if bottom.is_zero():
+            raise ZeroDivisionError
+        common = top.gcd(bottom)
+        return Ratio(self, top / common, bottom / common)
+
+    def sum(self, terms: Iterable[Ratio]) -> Ratio:
+        return sum(terms, self.zero)
+
+    def quantities(self, polynomial: Polynomial) -> list[int]:
+        """The positions of the indeterminates that occur in the polynomial."""
+        return [position for position, degree in enumerate(polynomial.degrees()) if degree > 0]
+
+    def expanded(self, polynomial: Polynomial) -> sp.Expr:
+        return sp.Add(*(self.term(powers, coefficient) for powers, coefficient in polynomial.terms()))
+
+    def term(self, powers: Iterable[int], coefficient: int = 1) -> sp.Expr:
+        factors = [self.generators[position] ** int(power) for position, power in enumerate(powers) if power]
+        return sp.Mul(sp.Integer(int(coefficient)), *factors)
+
+    def _convert(self, expression: sp.Expr) -> Ratio:
+        if expression.is_Rational:
+            return Ratio(self, self.context.constant(expression.p), self.context.constant(expression.q))
+        if expression.is_Add:
+            return self.sum(map(self, expression.args))
+        if expression.is_Mul:
+            return math.prod(map(self, expression.args), start=self.one)
+        if isinstance(expression, sp.exp):
+            exponent = expression.args[0]
+            # e^(−(λ+μ)d) shares its factors with e^(−λd); a root or a quotient of sums would only fray.
+            if any(power.base.is_Add for power in exponent.atoms(sp.Pow)):
+                return self._power_of(sp.E, exponent, 1)
+            return self._split_power(sp.E, exponent)
+        if expression.is_Pow:
+            if expression.exp.is_Integer:
+                return self(expression.base) ** int(expression.exp)
+            return self._split_power(expression.base, expression.exp)
+        if isinstance(expression, sp.gamma):
+            whole, rest = expression.args[0].as_coeff_Add()
+            if rest != 0 and whole.is_Integer and 0 < whole <= _LARGEST_SPLIT_POWER:
+                return self(sp.gamma(rest)) * self(sp.rf(rest, whole))
+        return self.generator(expression)
+
+    def _split_power(self, base: sp.Expr, exponent: sp.Expr) -> Ratio:
+        result = self.one
+        for term in sp.Add.make_args(sp.expand_mul(exponent)):
+            multiple, unit = term.as_coeff_Mul()
+            if unit == 1 and base is not sp.E:
+                if multiple.is_Integer:
+                    result *= self(base) ** int(multiple)
+                else:
+                    result *= self._power_of(base, sp.Rational(1, multiple.q), multiple.p)
+            elif unit != 1 and multiple.is_Integer and abs(multiple) <= _LARGEST_SPLIT_POWER:
+                result *= self._power_of(base, sp.sign(multiple) * unit, abs(int(multiple)))
+            else:
+                result *= self._power_of(base, term, 1)
+        return result
+
+    def _power_of(self, base: sp.Expr, exponent: sp.Expr, times: int) -> Ratio:
+        inverse = base**-exponent
+        if inverse in self._position:
+            return self.generator(inverse) ** -times
+        power = base**exponent
+        return (self(power) if power.is_Rational else self.generator(power)) ** times
+
+
+class Ratio:
+    """A quotient of two polynomials in lowest terms."""
+
+    __slots__ = ("_bottom", "_top", "field")
+
+    def __init__(self, field: Field, top: Polynomial, bottom: Polynomial) -> None:
+        if bottom.leading_coefficient() < 0:
+            top, bottom = -top, -bottom
+        self.field, self._top, self._bottom = field, top, bottom
+
+    @property
+    def parts(self) -> tuple[Polynomial, Polynomial]:
+        """Numerator and denominator."""
+        if self._top.context() is not self.field.context:
+            self._top, self._bottom = self.field.lift(self._top), self.field.lift(self._bottom)
+        return self._top, self._bottom
+
+    def __bool__(self) -> bool:
+        return not self._top.is_zero()
+
+    def __neg__(self) -> Ratio:
+        return Ratio(self.field, -self._top, self._bottom)
+
+    def __add__(self, other: Ratio) -> Ratio:
+        if not (self and other):
+            return self or other
+        (a, b), (c, d) = self.parts, other.parts
+        self.field.budget.spend((len(a) + len(b)) * len(d) + len(c) * len(b))
+        if b == d:
+            return self.field.ratio(a + c, b)
+        shared = b.gcd(d)
+        b, d = b / shared, d / shared
+        top = a * d + c * b
+        common = top.gcd(shared)
+        return Ratio(self.field, top / common, b * d * (shared / common)) if not top.is_zero() else self.field.zero
+
+    def __sub__(self, other: Ratio) -> Ratio:
+        return self + -other
+
+    def __mul__(self, other: Ratio) -> Ratio:
+        if not (self and other):
+            return self.field.zero
+        (a, b), (c, d) = self.parts, other.parts
+        self.field.budget.spend((len(a) + len(b)) * (len(c) + len(d)))
+        left, right = a.gcd(d), c.gcd(b)
+        return Ratio(self.field, (a / left) * (c / right), (b / right) * (d / left))
+
+    def __truediv__(self, other: Ratio) -> Ratio:
+        return self * other**-1
+
+    def __pow__(self, power: int) -> Ratio:
+        top, bottom = self.parts
+        if power < 0:
+            if not self:
+                raise ZeroDivisionError
+            top, bottom = bottom, top
+        power = abs(power)
+        if power > 1:
+            for part in (top, bottom):
+                width = len(self.field.quantities(part))
+                dense = math.comb(int(part.total_degree()) * power + width, width) if width else 1
+                self.field.budget.spend(power * min(dense, math.comb(len(part) + power - 1, power)))
+        return Ratio(self.field, top**power, bottom**power)
+
+    def derivative(self, position: int) -> Ratio:
+        top, bottom = self.parts
+        self.field.budget.spend((len(top) + len(bottom)) * len(bottom))
+        return self.field.ratio(top.derivative(position) * bottom - top * bottom.derivative(position), bottom**2)
+
+    def at(self, position: int, value: Ratio) -> Ratio:
+        """The ratio with one indeterminate replaced."""
+        top, bottom = (horner(coefficients(self.field, part, position), value) for part in self.parts)
+        return top / bottom
+
+    def depends_on(self, symbol: sp.Symbol) -> bool:
+        return any(depends_on(self.field, part, symbol) for part in self.parts)
+
+    def expanded(self) -> sp.Expr:
+        top, bottom = self.parts
+        return self.field.expanded(top) / self.field.expanded(bottom)
+
+
+def depends_on(field: Field, polynomial: Polynomial, symbol: sp.Symbol) -> bool:
+    return any(symbol in field.generators[position].free_symbols for position in field.quantities(polynomial))
+
+
+def factorised(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
+    """A constant, and the irreducible factors with their powers."""
+    # Over the rationals, because python-flint 0.9 overflows when it sorts integer factors with large coefficients.
+    context = polynomial.context()
+    constant, factors = flint.fmpq_mpoly(polynomial, flint.fmpq_mpoly_ctx.get(context.names(), "lex")).factor()
+    whole = [(context.from_dict({key: c.p for key, c in factor.terms()}), int(power)) for factor, power in factors]
+    return int(constant.p), whole
+
+
+def grouped(polynomial: Polynomial, positions: Iterable[int]) -> dict[tuple[int, ...], Polynomial]:
+    """The polynomial as Σ monomial · coefficient, where the monomials hold the given indeterminates."""
+    chosen = set(positions)
+    groups: dict[tuple[int, ...], dict[tuple[int, ...], int]] = {}
+    for powers, coefficient in polynomial.terms():
+        outer = tuple(int(power) if position in chosen else 0 for position, power in enumerate(powers))
+        inner = tuple(0 if position in chosen else power for position, power in enumerate(powers))
+        groups.setdefault(outer, {})[inner] = coefficient
+    return {outer: polynomial.context().from_dict(terms) for outer, terms in groups.items()}
+
+
+def coefficients(field: Field, polynomial: Polynomial, position: int) -> list[Ratio]:
+    """The coefficients of the powers 0, 1, 2, ... of one indeterminate."""
+    polynomial = field.lift(polynomial)
+    degree = int(polynomial.degrees()[position])
+    if degree <= 0:
+        return [field.polynomial(polynomial)]
+    result = [field.zero] * (degree + 1)
+    for powers, coefficient in grouped(polynomial, [position]).items():
+        result[powers[position]] = field.polynomial(coefficient)
+    return result
+
+
+def horner(coefficients: list[Ratio], value: Ratio) -> Ratio:
+    result = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        result = result * value + coefficient
+    return result

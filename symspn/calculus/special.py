@@ -1,0 +1,89 @@
+"""Two SymPy classes that mend what the stock ones get wrong for us."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+
+_BOUND_ROOT = sp.Dummy("r")
+
+
+class Held(sp.Function):
+    """A rational exponent that SymPy must leave alone.
+
+    SymPy simplifies 12**(p/q) through integers of about p digits, which never ends for a shape like 1.2345678.
+    """
+
+    is_extended_real = is_finite = True
+
+    def _eval_is_extended_positive(self) -> bool:
+        return bool(self.args[0].is_positive)
+
+    def _eval_is_extended_negative(self) -> bool:
+        return bool(self.args[0].is_negative)
+
+    def _eval_evalf(self, precision: int) -> sp.Expr:
+        return self.args[0]._eval_evalf(precision)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{float(self.args[0]):.15g}"
+
+
+def held(exponent: sp.Expr) -> sp.Expr:
+    return Held(exponent) if exponent.is_Rational and exponent.q > 12 else exponent
+
+
+def released(expression: sp.Basic) -> sp.Basic:
+    """The expression with plain numbers for its held ones, as users should see it."""
+    plain = {
+        number: number.args[0] if number.args[0].q <= 100 else sp.Float(number.args[0], 30)
+        for number in expression.atoms(Held)
+    }
+    return expression.xreplace(plain) if plain else expression
+
+
+class RootSum(sp.RootSum):
+    """A sum over the roots of a polynomial whose coefficients hold parameters.
+
+    SymPy's own class forgets, when it differentiates, that the roots move with the parameters.
+    """
+
+    def __new__(cls, polynomial: sp.Expr, summand: sp.Lambda, root: sp.Symbol) -> sp.Expr:
+        return cls._new(sp.PurePoly(polynomial, root, expand=True), summand, auto=False)
+
+    @property
+    def free_symbols(self) -> set[sp.Symbol]:
+        return (self.expr.free_symbols - {self.poly.gen}) | self.fun.free_symbols
+
+    def _eval_derivative(self, parameter: sp.Symbol) -> sp.Expr:
+        root = self.poly.gen
+        summand = self.fun(root)
+        motion = -self.expr.diff(parameter) / self.expr.diff(root)
+        return RootSum(self.expr, sp.Lambda(root, summand.diff(parameter) + summand.diff(root) * motion), root)
+
+    def _eval_evalf(self, precision: int) -> sp.Expr:
+        if self.free_symbols:
+            return self
+        digits = precision // 2 + 10
+        roots = sp.Poly(self.expr, self.poly.gen).nroots(n=digits, maxsteps=500)
+        total = sp.Add(*(self.fun(root).evalf(digits) for root in roots))
+        real, imaginary = total.as_real_imag()
+        return real if abs(imaginary) <= abs(real) * 2.0**-precision else total
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        return self
+
+
+def sum_over_roots(polynomial: sp.Expr, summand: sp.Expr, root: sp.Symbol) -> sp.Expr:
+    """Σ summand over the roots of the polynomial: in radicals for a quadratic, else a RootSum."""
+    coefficients = sp.Poly(polynomial, root).all_coeffs()
+    if len(coefficients) > 3:
+        bound = _BOUND_ROOT
+        return RootSum(
+            polynomial.xreplace({root: bound}), sp.Lambda(bound, summand.xreplace({root: bound})), bound
+        )
+    a, b, c = coefficients
+    spread = sp.sqrt(sp.factor(b**2 - 4 * a * c))
+    return sp.Add(*(summand.xreplace({root: (-b + sign * spread) / (2 * a)}) for sign in (1, -1)))

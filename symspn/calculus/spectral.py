@@ -1,0 +1,189 @@
+"""Functions of a matrix, from the residues of its resolvent.
+
+    f(A) = Σ over the poles z of Res f(z) (zI − A)⁻¹
+
+A repeated eigenvalue brings derivatives of f. The eigenvalues that are roots of one irreducible
+polynomial are summed together, so that the coefficients stay rational and only the sums are new quantities.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import sympy as sp
+
+from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, depends_on, factorised, grouped, horner
+from symspn.calculus.linear import Matrix, Sojourns, Vector
+from symspn.calculus.special import sum_over_roots
+
+# The derivative of the given order, at the given point.
+Analytic = Callable[[int, sp.Expr], Ratio]
+
+ROOT = sp.Dummy("root")
+_Z = sp.Dummy("z")
+
+
+class Spectrum:
+    """The matrix A = rates − diag(outflow), ready to have functions applied to it."""
+
+    def __init__(self, field: Field, rates: Matrix, outflow: Vector) -> None:
+        self._field = field
+        z = field(_Z)
+        self._resolvent = Sojourns(field, rates, {state: z + rate for state, rate in outflow.items()})
+        self._poles: dict[str, _Poles] = {}
+        self._rows: dict[int, dict[int, list[tuple[_Poles, int, Ratio]]]] = {}
+
+    def row(self, start: int, function: Analytic) -> Vector:
+        """One row of function(A)."""
+        if start not in self._rows:
+            entries = self._resolvent({start: self._field.one})
+            self._rows[start] = {state: self._residues(entry) for state, entry in entries.items()}
+        row = {
+            state: self._field.sum(poles.total(factor, function, order) for poles, order, factor in residues)
+            for state, residues in self._rows[start].items()
+        }
+        return {state: value for state, value in row.items() if value}
+
+    def _residues(self, entry: Ratio) -> list[tuple[_Poles, int, Ratio]]:
+        """The triples (poles, k, c) such that the residues of f · entry add up to Σ c f⁽ᵏ⁾(pole)."""
+        field, z = self._field, self._field.position(_Z)
+        residues = []
+        for factor, multiplicity in factorised(entry.parts[1])[1]:
+            if factor.degrees()[z] == 0:
+                continue
+            key = str(factor)
+            if key not in self._poles:
+                self._poles[key] = (_SinglePole if factor.degrees()[z] == 1 else _Conjugates)(field, factor)
+            poles = self._poles[key]
+            regular = entry * (field.polynomial(factor) / poles.cofactor) ** multiplicity
+            for step in range(multiplicity):
+                order = multiplicity - 1 - step
+                scale = field(math.factorial(step) * math.factorial(order))
+                residues.append((poles, order, regular.at(z, poles.root) / scale))
+                if not (order and (regular := regular.derivative(z))):
+                    break
+        return residues
+
+
+class _Poles:
+    """The roots of one irreducible polynomial q(z) = (z − root) · cofactor."""
+
+    root: Ratio
+    cofactor: Ratio
+
+    def total(self, factor: Ratio, function: Analytic, order: int) -> Ratio:
+        """Σ factor · function⁽ᵒʳᵈᵉʳ⁾ over the roots."""
+        raise NotImplementedError
+
+
+class _SinglePole(_Poles):
+    def __init__(self, field: Field, polynomial: Polynomial) -> None:
+        constant, self.cofactor = coefficients(field, polynomial, field.position(_Z))
+        self.root = -constant / self.cofactor
+        self._point = sp.factor(self.root.expanded())
+
+    def total(self, factor: Ratio, function: Analytic, order: int) -> Ratio:
+        return factor * function(order, self._point)
+
+
+class _Conjugates(_Poles):
+    """Computes modulo q, where a function of the root is a list of coefficients."""
+
+    def __init__(self, field: Field, polynomial: Polynomial) -> None:
+        self._field = field
+        self.root = field(ROOT)
+        self._q = coefficients(field, polynomial, field.position(_Z))
+        at_root = horner(self._q, self.root)
+        self.cofactor = (field.polynomial(polynomial) - at_root) / (field(_Z) - self.root)
+        self._polynomial = at_root.expanded()
+        self._inverses: dict[str, list[Ratio]] = {}
+        self._traces: dict[tuple[Analytic, int], list[Ratio]] = {}
+        self._reduced: dict[Ratio, list[Ratio]] = {}
+        self._power_sums = self._newton_sums()
+
+    def total(self, factor: Ratio, function: Analytic, order: int) -> Ratio:
+        if (function, order) not in self._traces:
+            value = function(order, ROOT)
+            self._traces[function, order] = [self._trace(value * self.root**k) for k in range(len(self._q) - 1)]
+        if factor not in self._reduced:
+            self._reduced[factor] = self._reduce(factor)
+        pairs = zip(self._reduced[factor], self._traces[function, order], strict=False)
+        return self._field.sum(a * b for a, b in pairs)
+
+    def _trace(self, value: Ratio) -> Ratio:
+        """The sum of the value over the roots. Its rational part sums to something rational."""
+        field = self._field
+        top, bottom = value.parts
+        moving = [k for k, quantity in enumerate(field.generators) if quantity != ROOT and quantity.has(ROOT)]
+        if set(moving) & set(field.quantities(bottom)):
+            return field.generator(sum_over_roots(self._polynomial, value.expanded(), ROOT))
+        result = field.zero
+        for powers, coefficient in grouped(top, moving).items():
+            for k, part in enumerate(self._reduce(field.ratio(coefficient, bottom))):
+                if not any(powers):
+                    result += part * self._power_sums[k]
+                elif part:
+                    summand = ROOT**k * field.term(powers)
+                    result += part * field.generator(sum_over_roots(self._polynomial, summand, ROOT))
+        return result
+
+    def _reduce(self, value: Ratio) -> list[Ratio]:
+        """A rational function of the root as a polynomial in it, of lower degree than q."""
+        field, position = self._field, self._field.position(ROOT)
+        top, bottom = value.parts
+        result = _divide(coefficients(field, top, position), self._q)[1]
+        constant, factors = factorised(bottom)
+        divisor = field(int(constant))
+        for factor, multiplicity in factors:
+            if not depends_on(field, factor, ROOT):
+                divisor *= field.polynomial(factor) ** multiplicity
+                continue
+            key = str(factor)
+            if key not in self._inverses:
+                self._inverses[key] = self._inverse(coefficients(field, factor, position))
+            for _ in range(multiplicity):
+                result = _divide(_multiply(field, result, self._inverses[key]), self._q)[1]
+        return [coefficient / divisor for coefficient in result]
+
+    def _inverse(self, polynomial: list[Ratio]) -> list[Ratio]:
+        """By the extended Euclidean algorithm."""
+        field = self._field
+        previous, current = self._q, _divide(polynomial, self._q)[1]
+        before, now = [field.zero], [field.one]
+        while len(current) > 1:
+            quotient, remainder = _divide(previous, current)
+            step = [-value for value in _multiply(field, quotient, now)]
+            for power, value in enumerate(before):
+                step[power] += value
+            previous, current, before, now = current, remainder, now, step
+        return [value / current[0] for value in now]
+
+    def _newton_sums(self) -> list[Ratio]:
+        field, degree = self._field, len(self._q) - 1
+        monic = [coefficient / self._q[-1] for coefficient in reversed(self._q)]
+        sums = [field(degree)]
+        for k in range(1, degree):
+            sums.append(-field(k) * monic[k] - field.sum(monic[j] * sums[k - j] for j in range(1, k)))
+        return sums
+
+
+def _multiply(field: Field, left: list[Ratio], right: list[Ratio]) -> list[Ratio]:
+    result = [field.zero] * (len(left) + len(right) - 1)
+    for i, a in enumerate(left):
+        for j, b in enumerate(right):
+            result[i + j] += a * b
+    return result
+
+
+def _divide(dividend: list[Ratio], divisor: list[Ratio]) -> tuple[list[Ratio], list[Ratio]]:
+    """Quotient and remainder."""
+    remainder, quotient = list(dividend), []
+    while len(remainder) >= len(divisor):
+        factor = remainder.pop() / divisor[-1]
+        quotient.append(factor)
+        for offset, coefficient in enumerate(reversed(divisor[:-1]), start=1):
+            remainder[-offset] -= factor * coefficient
+    while len(remainder) > 1 and not remainder[-1]:
+        remainder.pop()
+    return quotient[::-1], remainder

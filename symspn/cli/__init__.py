@@ -1,0 +1,151 @@
+"""The command line: argument parsing and printing. The analyses are imported only when a command runs."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import symspn
+from symspn.cli.arguments import assignments, ranges
+from symspn.errors import ModelError, SymspnError, SymspnWarning, unknown
+
+app = typer.Typer(
+    help="Closed forms and exact numbers for Markov regenerative stochastic Petri nets.",
+    epilog="Exit status: 0 done; 2 the input is wrong; 3 the model cannot be solved as asked.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Model = Annotated[Path, typer.Argument(metavar="MODEL", help="The model file.", show_default=False)]
+Settings = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Give a parameter a value. Repeatable.")]
+Measures = Annotated[list[str] | None, typer.Option("--measure", metavar="M", help="A measure's name, or an expression. Repeatable.")]
+Method = Annotated[str, typer.Option("--method", metavar="NAME", help="auto, symbolic or embedded.")]
+Tolerance = Annotated[float | None, typer.Option(metavar="X", help="The error to stay within.  [default: 1e-10]")]
+Budget = Annotated[float | None, typer.Option(metavar="N", help="The most products of terms to compute.  [default: 1e9]")]
+Format = Annotated[str, typer.Option("--format", metavar="NAME", help="table, json, csv, latex or python.")]
+Output = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here instead of printing.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"symspn {symspn.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def info(model: Model, settings: Settings = None, format: Format = "table", output: Output = None) -> None:
+    """The net's class, counts, closed classes and regeneration periods."""
+    _run(model, format, output, lambda net: symspn.info(net, values=assignments(settings)))
+
+
+@app.command()
+def kernels(
+    model: Model, settings: Settings = None, budget: Budget = None, format: Format = "table", output: Output = None
+) -> None:
+    """K(s), E(s), alpha and phi."""
+    _run(model, format, output, lambda net: symspn.kernels(net, values=assignments(settings), budget=budget))
+
+
+@app.command()
+def formula(
+    model: Model,
+    settings: Settings = None,
+    measures: Measures = None,
+    method: Annotated[str, typer.Option("--method", metavar="NAME", help="auto or symbolic.")] = "auto",
+    budget: Budget = None,
+    format: Format = "table",
+    output: Output = None,
+) -> None:
+    """The closed form of each steady-state measure."""
+
+    def analysis(net: Any) -> Any:
+        if method not in ("auto", "symbolic"):
+            raise unknown("method for a formula", method, ["auto", "symbolic"])
+        return symspn.formula(net, values=assignments(settings), measures=measures or None, budget=budget)
+
+    _run(model, format, output, analysis)
+
+
+@app.command()
+def steady(
+    model: Model,
+    settings: Settings = None,
+    measures: Measures = None,
+    method: Method = "auto",
+    tolerance: Tolerance = None,
+    format: Format = "table",
+    output: Output = None,
+) -> None:
+    """The steady-state value of each measure, with its error."""
+    options = {"measures": measures or None, "method": method, "tolerance": tolerance}
+    _run(model, format, output, lambda net: symspn.steady_state(net, values=assignments(settings), **options))
+
+
+@app.command()
+def optimize(
+    model: Model,
+    over: Annotated[list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help="A parameter to vary. Repeatable.")] = None,
+    maximize: Annotated[str | None, typer.Option(metavar="M", help="The measure to make largest.")] = None,
+    minimize: Annotated[str | None, typer.Option(metavar="M", help="The measure to make smallest.")] = None,
+    settings: Settings = None,
+    measures: Measures = None,
+    method: Method = "auto",
+    tolerance: Tolerance = None,
+    format: Format = "table",
+    output: Output = None,
+) -> None:
+    """The parameters that make a steady-state measure largest or smallest."""
+    options = {"measures": measures or None, "method": method, "tolerance": tolerance}
+
+    def analysis(net: Any) -> Any:
+        goal = {"maximize": maximize, "minimize": minimize, "over": ranges(over)}
+        return symspn.optimize(net, values=assignments(settings), **goal, **options)
+
+    _run(model, format, output, analysis)
+
+
+def _run(model: Path, format: str, output: Path | None, analysis: Callable[[Any], Any]) -> None:
+    from symspn.cli.output import FORMATS, rendered
+    from symspn.formats.files import write_text
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SymspnWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            if format not in FORMATS:
+                raise unknown("format", format, FORMATS)
+            if output is not None and output.exists() and model.exists() and os.path.samefile(output, model):
+                raise ModelError("--output would overwrite the model; name another file")
+            text = rendered(analysis(symspn.load(model)), format).rstrip("\n") + "\n"
+            if output is None:
+                sys.stdout.write(text)
+            else:
+                write_text(output, text)
+        except SymspnError as error:
+            print(f"error: {error}", file=sys.stderr)
+            raise typer.Exit(error.exit_status) from None
+
+
+def main() -> None:
+    # The coefficients of a closed form can be longer than Python prints by default.
+    sys.set_int_max_str_digits(200_000)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="symspn")

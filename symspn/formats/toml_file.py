@@ -1,0 +1,135 @@
+"""The model file."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from symspn.errors import ModelError, UnsolvableError, located, shorten, unknown
+from symspn.formats.files import read_text, write_text
+from symspn.model.checks import Names
+from symspn.model.expression import Expression
+from symspn.model.net import INFINITE, TRANSITION_KEYS, Net, Transition, blaming
+
+_TABLES = ("parameters", "places", "transitions", "measures")
+_KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[\w-]+)"""
+_LINE_START = re.compile(rf"\s*(\[?)\s*({_KEY}(?:\s*\.\s*{_KEY}){{0,3}})\s*[=\]]")
+
+
+def load(path: str | os.PathLike[str]) -> Net:
+    """Read a net from a model file."""
+    text = read_text(Path(path))
+    net = Net(Path(path).stem)
+    net._file, net._lines = str(path), _lines(text)
+    with blaming(net):
+        _fill(net, _document(text))
+        Names(net)
+    return net
+
+
+def save(net: Net, path: str | os.PathLike[str]) -> None:
+    """Write a net as a model file. If that fails, an existing file is left whole."""
+    with blaming(net):
+        parameters = Names(net).parameters
+    document = {
+        "name": str(net.name),
+        "parameters": {name: "free" if value is None else _default(value) for name, value in parameters.items()},
+        "places": {name: _plain(tokens) for name, tokens in net.places.items()},
+        "transitions": {name: _entry(transition) for name, transition in net.transitions.items()},
+        "measures": {name: str(node) for name, node in net.measures.items()},
+    }
+    write_text(Path(path), tomli_w.dumps({key: value for key, value in document.items() if value != {}}))
+
+
+def _document(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text, parse_float=Decimal)
+    except RecursionError:
+        raise ModelError("its lists or tables are nested too deeply for a model") from None
+    except (ValueError, ArithmeticError) as error:
+        line = re.search(r"at line (\d+)", str(error))
+        shown = f" in `{shorten(text.split(chr(10))[int(line[1]) - 1])}`" if line else ""
+        raise ModelError(
+            f"this is not valid TOML: {shorten(error, 120)}{shown}; expressions and names outside "
+            "A-Z, 0-9 and _ need double quotes, and decimals a point"
+        ) from None
+
+
+def _fill(net: Net, document: dict[str, Any]) -> None:
+    for key, value in document.items():
+        with located(key):
+            if key == "fluid":
+                raise UnsolvableError("no method takes fluid places yet")
+            if key not in ("name", *_TABLES):
+                raise unknown("key", key, ["name", *_TABLES])
+            if not isinstance(value, str if key == "name" else dict):
+                form = 'name = "..."' if key == "name" else f"a table, [{key}]"
+                raise ModelError(f"'{key}' must be written as {form}")
+    net.name = document.get("name", net.name)
+    for name, default in document.get("parameters", {}).items():
+        net.parameter(name, default)
+    for name, tokens in document.get("places", {}).items():
+        net.place(name, tokens)
+    for name, entry in document.get("transitions", {}).items():
+        with located("transitions", name):
+            if not isinstance(entry, dict):
+                raise ModelError('expected a table such as { input = "up", delay = "Exp(1)" }')
+            for key in entry:
+                if key not in TRANSITION_KEYS:
+                    with located("transitions", name, key):
+                        raise unknown("key", key, TRANSITION_KEYS)
+            if "delay" not in entry:
+                raise ModelError('it has no delay; add one, such as delay = "Exp(1)" or delay = "Immediate"')
+        net.transition(name, **entry)
+    for name, definition in document.get("measures", {}).items():
+        net.measure(name, definition)
+
+
+def _lines(text: str) -> dict[tuple[str, ...], int]:
+    """The line of each key, for messages: the TOML parser does not keep it."""
+    lines: dict[tuple[str, ...], int] = {}
+    table: tuple[str, ...] = ()
+    for number, line in enumerate(text.split("\n"), start=1):
+        if match := _LINE_START.match(line[:500].strip()):
+            keys = tuple(key.strip("\"'") for key in re.findall(_KEY, match[2]))
+            table = keys if match[1] else table
+            path = keys if match[1] else table + keys
+            for length in range(1, len(path) + 1):
+                lines.setdefault(path[:length], number)
+    return lines
+
+
+def _plain(node: Expression) -> int | float | str:
+    """A TOML number where that holds the value exactly, else text."""
+    if node.operator == "number" and (node.value == 0 or 1e-300 < abs(node.value) < 2**53):
+        if node.value.denominator == 1:
+            return int(node.value)
+        if Decimal(repr(float(node.value))) == node.value:
+            return float(node.value)
+    return str(node)
+
+
+def _default(node: Expression) -> int | float | str:
+    return "`free`" if str(node) == "free" else _plain(node)
+
+
+def _entry(transition: Transition) -> dict[str, Any]:
+    entry: dict[str, Any] = {}
+    for key in TRANSITION_KEYS:
+        value = getattr(transition, key)
+        if isinstance(value, Expression):
+            entry[key] = "infinite" if (key, value) == ("servers", INFINITE) else _plain(value)
+        elif isinstance(value, Mapping) and (key == "update" or any(str(n) != "1" for n in value.values())):
+            entry[key] = {place: _plain(node) for place, node in value.items()}
+        elif isinstance(value, Mapping | tuple):
+            entry[key] = next(iter(value)) if len(value) == 1 else list(value)
+        elif value is not None and (key, value) != ("policy", "prd"):
+            entry[key] = str(value)
+    return {key: value for key, value in entry.items() if value not in ([], {})}

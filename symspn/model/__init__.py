@@ -1,0 +1,1 @@
+"""Expressions, distributions, nets and measures."""

@@ -1,0 +1,184 @@
+"""Checks that every name in a net means something where it stands, and finds the net's parameters."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+
+import sympy as sp
+
+from symspn.errors import ModelError, located, quoted, shorten, unknown
+from symspn.model.composite import DENSITY_VARIABLE, Pdf
+from symspn.model.distributions import Exp, General, LogNormal
+from symspn.model.expression import CONSTANTS, FUNCTIONS, Expression
+from symspn.model.measures import PRIMITIVES, is_primitive, selected
+from symspn.model.net import ANY, Net, Transition
+
+_NO_MARKING = {
+    "delay": "only the rate of Exp may depend on the marking; to slow a clock down, use `speed`",
+    "measures": "a measure must wrap it, as in E({0}) or P({0} > 0)",
+}
+
+
+class Names:
+    """Walks a net and the measures of a run.
+
+    In a net built in Python, a SymPy symbol is a parameter without being declared. So is a new name in text,
+    except in guards, updates and primitives, where it is more likely a misspelt place.
+    """
+
+    def __init__(self, net: Net, measures: Mapping[str, Expression] | None = None, values: Mapping[str, Expression] | None = None) -> None:
+        self._net = net
+        self.parameters: dict[str, Expression | None] = dict(net.parameters)
+        self.own_symbols: dict[str, sp.Symbol] = {}
+        # The parameters that may well be negative, and those that the net's behaviour depends on.
+        self.signed: set[str] = set()
+        self.structural: set[str] = set()
+        self.unspecified: set[str] = set()
+        self._unresolved: list[tuple[tuple[str, ...], str]] = []
+        if not net.places:
+            raise ModelError("the net has no place; declare some under [places]")
+        for name, default in net.parameters.items():
+            if default is not None:
+                self._check(default, ("parameters", name), marking=False)
+        for name, tokens in net.places.items():
+            self._check(tokens, ("places", name), marking=False)
+        for transition in net.transitions.values():
+            self._transition(transition)
+        for name, node in [*selected(net, None).items(), *(measures or {}).items()]:
+            self._check(node, ("measures", name), marking=False)
+        for name, value in (values or {}).items():
+            self._check(value, ("values", name), marking=False, implied=False)
+        for name, value in (values or {}).items():
+            if name not in self.parameters and (net._file or all(name != used for _, used in self._unresolved)):
+                raise unknown("parameter", name, self.parameters)
+            self.parameters[name] = value
+        for where, name in self._unresolved:
+            if name not in self.parameters:
+                with located(*where):
+                    raise self._unknown(name, where)
+        for name in self.unspecified:
+            if clash := {name, f"{name}_star", f"{name}_mean"} & self.parameters.keys():
+                raise ModelError(f"General({name}) needs the name {quoted(sorted(clash))}; rename the parameter")
+        self.signed |= self.parameters.keys() - self.structural
+        yielding_order(net)
+
+    def _transition(self, transition: Transition) -> None:
+        net, at = self._net, ("transitions", transition.name)
+        for key in ("input", "output", "inhibit", "update"):
+            for place, node in getattr(transition, key).items():
+                if place not in net.places:
+                    with located(*at, key):
+                        raise unknown("place", place, net.places)
+                self._check(node, (*at, key), marking=True, implied=key != "update")
+        for key in ("resample_on", "yields_to"):
+            for other in getattr(transition, key):
+                if other not in net.transitions and (key, other) != ("resample_on", ANY):
+                    with located(*at, key):
+                        raise unknown("transition", other, net.transitions)
+        for key in ("speed", "weight", "guard", "servers", "priority"):
+            if (node := getattr(transition, key)) is not None:
+                self._check(node, (*at, key), marking=key not in ("servers", "priority"), implied=key != "guard")
+        with located(*at, "guard"):
+            self._condition(transition.guard)
+        for part in transition.delay.parts():
+            densities = [piece[2] for piece in part.pieces] if isinstance(part, Pdf) else []
+            for node in part.expressions():
+                is_rate = part is transition.delay and isinstance(part, Exp)
+                self._check(node, (*at, "delay"), marking=is_rate, in_density=any(node is d for d in densities))
+            if isinstance(part, LogNormal) and isinstance(part.mu, Expression) and part.mu.operator == "name":
+                self.signed |= part.mu.names
+            if isinstance(part, General):
+                self.unspecified.add(part.name)
+        if transition.is_immediate:
+            for key in ("speed", "servers"):
+                if getattr(transition, key) is not None and str(getattr(transition, key)) != "1":
+                    with located(*at, key):
+                        raise ModelError(f"an immediate transition has no clock; remove `{key}`")
+
+    def _check(
+        self, node: Expression, where: tuple[str, ...], *, marking: bool, implied: bool = True, in_density: bool = False
+    ) -> None:
+        with located(*where):
+            if in_density and node == DENSITY_VARIABLE:
+                return
+            if node.operator in ("name", "tokens"):
+                self._name(node, where, marking, implied)
+            elif is_primitive(node) and where[0] == "measures" and not marking:
+                self._primitive(node, where)
+            else:
+                _check_form(node)
+                for operand in node.operands:
+                    self._check(operand, where, marking=marking, implied=implied, in_density=in_density)
+
+    def _name(self, node: Expression, where: tuple[str, ...], marking: bool, implied: bool) -> None:
+        name, net = node.value, self._net
+        if name in net.places:
+            if not marking:
+                remedy = _NO_MARKING.get(where[0] if where[0] == "measures" else where[-1], "use parameters only")
+                raise ModelError(f"'{name}' is a place, and cannot stand here: {remedy.format(name)}")
+            return
+        if node.operator == "tokens":
+            raise unknown("place", name, net.places)
+        if node.symbol is not None:
+            if self.own_symbols.setdefault(name, node.symbol) != node.symbol:
+                raise ModelError(f"two different SymPy symbols are named '{name}'; use one of them throughout")
+            self.parameters.setdefault(name, None)
+        elif name in CONSTANTS:
+            return
+        elif implied and not net._file and not difflib.get_close_matches(name, net.places, cutoff=0.8):
+            self.parameters.setdefault(name, None)
+        else:
+            self._unresolved.append((where, name))
+        if where[0] != "measures":
+            self.structural.add(name)
+
+    def _primitive(self, node: Expression, where: tuple[str, ...]) -> None:
+        if len(node.operands) != PRIMITIVES[node.value]:
+            raise ModelError(f"{node.value} takes {PRIMITIVES[node.value]} argument(s), in {shorten(node)}")
+        first, *rest = node.operands
+        if node.value == "X":
+            if first.operator != "name" or first.value not in self._net.transitions:
+                raise unknown("transition", first, self._net.transitions)
+            return
+        self._check(first, where, marking=node.value != "Total", implied=False)
+        for operand in rest:
+            self._check(operand, where, marking=False)
+        if node.value in ("P", "MeanTimeTo", "Reached"):
+            self._condition(first)
+
+    def _condition(self, node: Expression | None) -> None:
+        if node is not None and not node.is_condition:
+            if node.operator == "name" and node.value not in {*self._net.places, *self.parameters}:
+                raise unknown("name", node.value, self._net.places)
+            raise ModelError(f"'{shorten(node)}' is a number, not a condition; write {shorten(node)} > 0, say")
+
+    def _unknown(self, name: str, where: tuple[str, ...]) -> ModelError:
+        measures = self._net.measures if where[0] == "measures" else ()
+        return unknown("name", name, [*self._net.places, *self.parameters, *measures])
+
+
+def _check_form(node: Expression) -> None:
+    if node.operator == "keyword":
+        raise ModelError(f"'{shorten(node)}' is not an expression; to compare, write ==")
+    if node.operator in ("tuple", "list"):
+        raise ModelError(f"'{shorten(node)}' is a list, where one value is expected; write decimals with a point")
+    if node.operator == "call":
+        if node.value in PRIMITIVES:
+            raise ModelError(f"{shorten(node)} is a measure, and cannot stand here; use places and parameters")
+        if node.value not in FUNCTIONS:
+            raise unknown("function", node.value, [*FUNCTIONS, *PRIMITIVES])
+        fewest, most = FUNCTIONS[node.value]
+        if not fewest <= len(node.operands) <= (most or len(node.operands)):
+            raise ModelError(f"{node.value} takes {fewest}{'' if most else ' or more'} argument(s), in {shorten(node)}")
+
+
+def yielding_order(net: Net) -> list[str]:
+    """The transitions, each after those that it yields to."""
+    try:
+        return list(TopologicalSorter({t.name: t.yields_to for t in net.transitions.values()}).static_order())
+    except CycleError as error:
+        cycle = error.args[1]
+        with located("transitions", cycle[0], "yields_to"):
+            raise ModelError(f"transitions yield in a circle ({' -> '.join(reversed(cycle))}); break it") from None

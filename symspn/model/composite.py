@@ -1,0 +1,302 @@
+"""Distributions that are built from parts: other distributions, pieces of a density, or phases."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from symspn.calculus.balls import ball_of
+from symspn.calculus.field import Field, Ratio
+from symspn.calculus.graphs import closed_blocks
+from symspn.calculus.integrate import X, integrate
+from symspn.calculus.linear import Matrix, Sojourns, Vector, product, restricted
+from symspn.calculus.spectral import Spectrum
+from symspn.errors import ModelError, shorten
+from symspn.model.distributions import Distribution, Immediate
+from symspn.model.expression import Expression
+from symspn.model.grammar import Quantity, expression
+from symspn.model.law import Law, Piece, combined, derivatives_of
+from symspn.model.scope import Scope
+
+DENSITY_VARIABLE = Expression("name", value="x")
+# Chances that are written as rounded decimals, such as 0.3333333333333333, are rescaled rather than refused.
+_MASS_TOLERANCE = 1e-12
+_DENSITY_SAMPLES = 200
+
+
+def _items(given: Any, length: int | None, form: str) -> tuple[Any, ...]:
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(given, list | tuple) or not given or length not in (None, len(given)):
+        raise ModelError(f"expected {form}, not {shorten(given)}")
+    return tuple(given)
+
+
+def _inner(given: Any) -> Distribution:
+    if not isinstance(given, Distribution) or isinstance(given, Immediate):
+        raise ModelError(f"expected a timed distribution, such as Exp(2) or Det(0), not {shorten(given)}")
+    return given
+
+
+def _checked_mass(mass: sp.Expr, scope: Scope, what: str, remedy: str) -> sp.Expr:
+    """The mass to divide by, which must be 1."""
+    excess = sp.expand(mass - 1)
+    if excess != 0 and excess.free_symbols:
+        excess = sp.simplify(excess) if not excess.has(sp.Integral) else excess
+    if excess == 0:
+        return sp.S.One
+    if excess.free_symbols <= scope.defaults.keys():
+        ball = ball_of(excess, scope.defaults, scope.landmarks)
+        if not abs(ball) < _MASS_TOLERANCE:
+            raise ModelError(f"{what} is {1 + float(ball):.12g}, not 1; {remedy}")
+    if excess.free_symbols:
+        scope.assume(sp.Eq(mass, 1, evaluate=False))
+    return mass
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Mixture(Distribution):
+    """Mixture((p, law), ...): each law with its chance."""
+
+    branches: tuple[tuple[Expression, Distribution], ...]
+
+    def __init__(self, *branches: tuple[Quantity, Distribution]) -> None:
+        pairs = [_items(pair, 2, "(chance, distribution)") for pair in _items(branches, None, "some branches")]
+        object.__setattr__(self, "branches", tuple((expression(p), _inner(law)) for p, law in pairs))
+
+    def arguments(self) -> tuple[Any, ...]:
+        return self.branches
+
+    def law(self, scope: Scope) -> Law:
+        branches = [(scope.value(chance), law) for chance, law in self.branches]
+        branches = [(chance, law) for chance, law in branches if scope.is_active(chance, "a chance in Mixture")]
+        total = sp.Add(*(chance for chance, _ in branches))
+        total = _checked_mass(total, scope, "the sum of the chances in Mixture", "correct them")
+        return combined(law.law(scope).weighted(chance / total) for chance, law in branches)
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Shifted(Distribution):
+    """A constant plus another delay."""
+
+    offset: Expression
+    inner: Distribution
+
+    def __init__(self, offset: Quantity, law: Distribution) -> None:
+        object.__setattr__(self, "offset", expression(offset))
+        object.__setattr__(self, "inner", _inner(law))
+
+    def law(self, scope: Scope) -> Law:
+        return self.inner.law(scope).moved(offset=self._positive(scope, "offset", strict=False))
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Truncated(Distribution):
+    """Another delay, given that it lies between low and high."""
+
+    inner: Distribution
+    low: Expression
+    high: Expression
+
+    def __init__(self, law: Distribution, low: Quantity, high: Quantity) -> None:
+        object.__setattr__(self, "inner", _inner(law))
+        object.__setattr__(self, "low", expression(low))
+        object.__setattr__(self, "high", expression(high))
+
+    def law(self, scope: Scope) -> Law:
+        low, high, law = self._positive(scope, "low", strict=False), scope.value(self.high), self.inner.law(scope)
+        if high is not sp.oo:
+            self._gap(scope, "low", "high")
+        impulses = tuple(
+            (instant, mass)
+            for instant, mass in law.impulses
+            if scope.order(instant, low) >= 0 and scope.order(instant, high) <= 0
+        )
+        pieces = []
+        for piece in law.pieces:
+            start = low if scope.order(low, piece.low) > 0 else piece.low
+            end = high if scope.order(high, piece.high) < 0 else piece.high
+            if scope.order(start, end) < 0:
+                density, tail = piece.spread()
+                beyond = 0 if end == piece.high else tail.subs(X, end)
+                inside = piece.mass if start == piece.low else tail.subs(X, start)
+                pieces.append(Piece(start, end, density, tail - beyond, inside - beyond))
+        if not (impulses or pieces):
+            raise ModelError(f"{shorten(self)} keeps none of the distribution; widen low and high")
+        total = sp.Add(*(mass for _, mass in impulses), *(piece.mass for piece in pieces))
+        return Law(impulses, tuple(pieces), law.landmarks).weighted(1 / total)
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Pdf(Distribution):
+    """Pdf((low, high, density in x), ..., normalize=False): a density given piece by piece."""
+
+    pieces: tuple[tuple[Expression, ...], ...]
+    normalize: bool
+
+    def __init__(self, *pieces: tuple[Quantity, Quantity, Quantity], normalize: bool = False) -> None:
+        triples = [_items(piece, 3, "(low, high, density)") for piece in _items(pieces, None, "some pieces")]
+        if str(normalize).lower() not in ("true", "false"):
+            raise ModelError(f"normalize must be true or false, not {shorten(normalize)}")
+        object.__setattr__(self, "pieces", tuple(tuple(map(expression, triple)) for triple in triples))
+        object.__setattr__(self, "normalize", str(normalize).lower() == "true")
+
+    def arguments(self) -> tuple[Any, ...]:
+        return (*self.pieces, "normalize=true") if self.normalize else self.pieces
+
+    def law(self, scope: Scope) -> Law:
+        pieces = [piece for triple in self.pieces if (piece := self._piece(scope, *triple)).density != 0]
+        marks = tuple(mark for piece in pieces for mark in _scales(piece))
+        scope.landmarks.update(dict.fromkeys(marks))
+        total = sp.Add(*(piece.mass for piece in pieces))
+        if not self.normalize:
+            total = _checked_mass(total, scope, "the mass of the density", "correct it, or add normalize=true")
+        elif total == 0 or (total.is_number and not ball_of(total, landmarks=marks) > 0):
+            raise ModelError("the density has no finite, positive mass to normalize; correct it")
+        return Law(pieces=tuple(pieces), landmarks=marks).weighted(1 / total)
+
+    def _piece(self, scope: Scope, start: Expression, end: Expression, formula: Expression) -> Piece:
+        low, high, density = scope.value(start), scope.value(end), scope.value(formula, {DENSITY_VARIABLE: X})
+        scope.require(low, "the low end of a piece of Pdf must be finite and not negative", strict=False)
+        if high is not sp.oo:
+            scope.require(high - low, "high - low in a piece of Pdf must be positive")
+        if density.has(sp.oo, -sp.oo):
+            raise ModelError(f"the density {shorten(formula)} is infinite; for an impulse, use Det in a Mixture")
+        endless = ModelError(f"the density {shorten(formula)} has infinite mass on ({start}, {end}); correct it")
+        mass = integrate(density, low, high, lambda quantity: scope.demand(quantity, endless))
+        piece = Piece(low, high, density, integrate(density, X, high, lambda _: None), mass)
+        _check_not_negative(piece, scope, shorten(formula))
+        return piece
+
+
+def _scales(piece: Piece) -> list[sp.Expr]:
+    """Where an arbitrary density may have its mass: around the stationary points and scales of its exponents."""
+    assert piece.density is not None
+    marks = [piece.low + 1] if piece.high is sp.oo else []
+    for kink in piece.density.atoms(sp.Abs, sp.Min, sp.Max, sp.core.relational.Relational):
+        line = (kink.args[0] - (kink.args[1] if len(kink.args) > 1 else 0)).as_poly(X)
+        if line is not None and line.degree() == 1:
+            marks.append(-line.TC() / line.LC())
+    for function in piece.density.atoms(sp.exp):
+        exponent = function.args[0].as_poly(X)
+        if exponent is not None and exponent.degree() > 0:
+            degree, (leading, following, *_) = exponent.degree(), exponent.all_coeffs()
+            centre = piece.low if degree == 1 else -following / (degree * leading)
+            marks += [centre + k * sp.Abs(leading) ** sp.Rational(-1, degree) for k in (-8, -2, 0, 2, 8)]
+    return marks
+
+
+def _check_not_negative(piece: Piece, scope: Scope, text: str) -> None:
+    assert piece.density is not None
+    if piece.density.is_nonnegative or not (piece.density + piece.low + 1 / piece.high).free_symbols <= {X, *scope.defaults}:
+        return
+    for k in range(1, _DENSITY_SAMPLES):
+        share = sp.Rational(k**2 * (3 * _DENSITY_SAMPLES - 2 * k), _DENSITY_SAMPLES**3)  # denser at the ends
+        x = piece.low + (share / (1 - share) if piece.high is sp.oo else share * (piece.high - piece.low))
+        if ball_of(piece.density, {**scope.defaults, X: x}) < 0:
+            at = float(ball_of(x, scope.defaults))
+            raise ModelError(f"the density {text} is negative at x = {at:.6g}; correct it or its range")
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class _Phases(Distribution):
+    """The time that a small Markov chain takes to be absorbed."""
+
+    initial: tuple[Expression, ...]
+    matrix: tuple[tuple[Expression, ...], ...]
+
+    def _set_chain(self, initial: Any, matrix: Any) -> None:
+        initial = list(initial) if isinstance(initial, sp.MatrixBase) else initial
+        chances = _items(initial, None, "a list of initial chances")
+        form = f"a square matrix with {len(chances)} rows, one for each initial chance"
+        rows = [_items(row, len(chances), form) for row in _items(matrix, len(chances), form)]
+        object.__setattr__(self, "initial", tuple(map(expression, chances)))
+        object.__setattr__(self, "matrix", tuple(tuple(map(expression, row)) for row in rows))
+
+    def arguments(self) -> tuple[Any, ...]:
+        return self.initial, self.matrix
+
+    def __repr__(self) -> str:
+        initial, matrix, *rest = self.arguments()
+        rows = ", ".join(f"[{', '.join(map(str, row))}]" for row in matrix)
+        return f"{type(self).__name__}([{', '.join(map(str, initial))}], [{rows}]{''.join(f', {x}' for x in rest)})"
+
+    def _chain(self, scope: Scope, field: Field, row_sum: int) -> tuple[Vector, Matrix, Vector, Vector]:
+        """The entry vector, the moves between phases, the outflow of each phase, and its part that absorbs."""
+        name = type(self).__name__
+        chances = [scope.value(chance) for chance in self.initial]
+        total = _checked_mass(sp.Add(*chances), scope, f"the sum of the initial chances of {name}", "correct them")
+        entry = {k: field(p / total) for k, p in enumerate(chances) if scope.is_active(p, "an initial chance")}
+        moves, outflow, absorbing = {}, {}, {}
+        for phase, texts in enumerate(self.matrix):
+            row = [scope.value(text) for text in texts]
+            moves[phase] = {
+                k: field(value)
+                for k, value in enumerate(row)
+                if (k != phase or row_sum) and scope.is_active(value, f"entry ({phase + 1}, {k + 1}) of {name}")
+            }
+            moves[phase].pop(phase, None)
+            outflow[phase] = field(row_sum - row[phase])
+            leak = row_sum - sp.Add(*row)
+            if scope.is_active(leak, f"{row_sum} minus the sum of row {phase + 1} of {name}"):
+                absorbing[phase] = field(leak)
+        if closed_blocks({phase: [*row, *([-1] if phase in absorbing else [])] for phase, row in moves.items()}):
+            raise ModelError(f"{name} has phases that are never left; each must lead to absorption")
+        return entry, moves, outflow, absorbing
+
+
+def _absorbed(field: Field, occupied: Vector, absorbing: Vector) -> sp.Expr:
+    return field.sum(occupied[phase] * rate for phase, rate in absorbing.items() if phase in occupied).expanded()
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class PhaseType(_Phases):
+    """`generator` holds the rates among the phases; what its rows lack to sum to 0 is the rate of ending."""
+
+    def __init__(self, initial: Sequence[Quantity], generator: Sequence[Sequence[Quantity]]) -> None:
+        self._set_chain(initial, generator)
+
+    def law(self, scope: Scope) -> Law:
+        field = Field()
+        entry, moves, outflow, absorbing = self._chain(scope, field, row_sum=0)
+
+        def exponential(order: int, z: sp.Expr) -> Ratio:
+            return field(X**order * sp.exp(z * X))
+
+        def transform(z: sp.Expr) -> sp.Expr:
+            shifted = {phase: rate - field(z) for phase, rate in outflow.items()}
+            return _absorbed(field, Sojourns(field, moves, shifted)(entry), absorbing)
+
+        spectrum = Spectrum(field, restricted(moves, outflow, outflow), outflow)
+        occupied = product(entry, {phase: spectrum.row(phase, exponential) for phase in entry})
+        density, tail = _absorbed(field, occupied, absorbing), field.sum(occupied.values()).expanded()
+        marks = tuple(k / rate.expanded() for rate in outflow.values() for k in (1, 4 * len(outflow)))
+        piece = Piece(sp.S.Zero, sp.oo, density, tail, transform=derivatives_of(transform))
+        return Law(pieces=(piece,), landmarks=marks)
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class DiscretePhaseType(_Phases):
+    """`matrix` holds the chances of moving at each step; what its rows lack to sum to 1 is that of ending."""
+
+    step: Expression
+    is_discrete = True
+
+    def __init__(self, initial: Sequence[Quantity], matrix: Sequence[Sequence[Quantity]], step: Quantity = 1) -> None:
+        self._set_chain(initial, matrix)
+        object.__setattr__(self, "step", expression(step))
+
+    def arguments(self) -> tuple[Any, ...]:
+        return self.initial, self.matrix, self.step
+
+    def law(self, scope: Scope) -> Law:
+        field, step = Field(), self._positive(scope, "step")
+        entry, moves, outflow, absorbing = self._chain(scope, field, row_sum=1)
+
+        def transform(z: sp.Expr) -> sp.Expr:
+            shifted = {phase: chance + field(sp.exp(-z * step) - 1) for phase, chance in outflow.items()}
+            return _absorbed(field, Sojourns(field, moves, shifted)(entry), absorbing)
+
+        return Law(pieces=(Piece(step, sp.oo, None, None, transform=derivatives_of(transform)),))

@@ -1,0 +1,119 @@
+"""Measures: arithmetic on a few primitives, which are all that a method has to compute."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import sympy as sp
+
+from symspn.errors import ModelError, located, shorten
+from symspn.model.expression import Expression
+from symspn.model.grammar import Quantity, expression
+from symspn.model.net import Net
+from symspn.model.scope import Scope
+
+# name -> number of arguments
+PRIMITIVES = {"P": 1, "E": 1, "X": 1, "MeanTimeTo": 1, "Reached": 1, "Total": 1, "TotalCdf": 2}
+_TRANSIENT_ONLY = ("Reached", "Total", "TotalCdf")
+_LARGEST_MEASURE = 50_000
+
+Selection: TypeAlias = "str | Sequence[str] | Mapping[str, Quantity] | None"
+
+
+def is_primitive(node: Expression) -> bool:
+    return node.operator == "call" and node.value in PRIMITIVES
+
+
+def primitives(node: Expression) -> Iterator[Expression]:
+    if is_primitive(node):
+        yield node
+    else:
+        for operand in node.operands:
+            yield from primitives(operand)
+
+
+def declared(net: Net) -> dict[str, Expression]:
+    """The net's measures; with none, E of each place and X of each transition."""
+    calls = [
+        Expression("call", (Expression("name", value=name),), function)
+        for function, names in [("E", net.places), ("X", net.transitions)]
+        for name in names
+    ]
+    return dict(net.measures) or {str(call): call for call in calls}
+
+
+def selected(net: Net, selection: Selection) -> dict[str, Expression]:
+    """The measures of a run, with the names of other measures written out."""
+    if selection is None:
+        chosen = declared(net)
+    else:
+        if isinstance(selection, str):
+            selection = [selection]
+        pairs = selection.items() if isinstance(selection, Mapping) else [(str(text), text) for text in selection]
+        chosen = {}
+        for name, text in pairs:
+            with located("measures", name):
+                chosen[name] = net.measures[text] if text in net.measures else expression(text)
+    written: dict[str, tuple[Expression, int]] = {}
+    result = {}
+    for name, node in chosen.items():
+        with located("measures", name):
+            result[name] = _written_out(net, node, written, ())[0]
+    return result
+
+
+def _written_out(
+    net: Net, node: Expression, known: dict[str, tuple[Expression, int]], pending: tuple[str, ...]
+) -> tuple[Expression, int]:
+    """The expression without names of measures, and its size."""
+    if node.operator == "name" and node.value in net.measures and node.value not in net.parameters:
+        if node.value in pending or len(pending) > 20:
+            raise ModelError(f"it is defined by itself ({' -> '.join([*pending, node.value])}); write it out")
+        if node.value not in known:
+            known[node.value] = _written_out(net, net.measures[node.value], known, (*pending, node.value))
+        return known[node.value]
+    if not node.operands or (is_primitive(node) and node.value != "Total"):
+        return node, 1
+    operands, sizes = zip(*(_written_out(net, operand, known, pending) for operand in node.operands), strict=True)
+    if sum(sizes) > _LARGEST_MEASURE:
+        raise ModelError("the measure is too long when the measures in it are written out; simplify it")
+    return replace(node, operands=operands), sum(sizes)
+
+
+def steady_only(measures: Mapping[str, Expression], asked_for: bool) -> dict[str, Expression]:
+    """The measures that have a steady state. To ask for another by name is an error."""
+    result = {}
+    for name, node in measures.items():
+        transient = next((part for part in primitives(node) if part.value in _TRANSIENT_ONLY), None)
+        if transient is None:
+            result[name] = node
+        elif asked_for:
+            with located("measures", name):
+                raise ModelError(f"{shorten(transient)} has no steady state; use P, E, X or MeanTimeTo")
+    if not result:
+        raise ModelError("no measure applies to the steady state; give one with --measure")
+    return result
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Each measure as a SymPy expression in one unknown for each primitive."""
+
+    formulas: dict[str, sp.Expr]
+    unknowns: dict[Expression, sp.Dummy]
+
+    @classmethod
+    def of(cls, measures: Mapping[str, Expression], scope: Scope) -> Measures:
+        unknowns = {part: sp.Dummy(real=True) for node in measures.values() for part in primitives(node)}
+        formulas = {}
+        for name, node in measures.items():
+            with located("measures", name):
+                formulas[name] = scope.value(node, unknowns)
+        return cls(formulas, unknowns)
+
+    def user_of(self, primitive: Expression) -> str:
+        """The name of a measure to blame for it."""
+        users = (name for name, formula in self.formulas.items() if formula.has(self.unknowns[primitive]))
+        return next(users, str(primitive))

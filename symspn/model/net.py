@@ -1,0 +1,219 @@
+"""A net, and the builder that makes one."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, TypeAlias
+
+import sympy as sp
+
+from symspn.errors import ModelError, SymspnError, located, shorten, unknown
+from symspn.model.delays import distribution
+from symspn.model.distributions import Distribution, Exp, Immediate
+from symspn.model.expression import Expression, number
+from symspn.model.grammar import Quantity, expression
+
+POLICIES = ("prd", "prs", "pri")
+ANY = "any"
+INFINITE = Expression("name", value="inf")
+
+Arcs: TypeAlias = "str | Sequence[str] | Mapping[str, Quantity]"
+
+
+@dataclass(frozen=True)
+class Transition:
+    """The fields are the keys of the model file."""
+
+    name: str
+    delay: Distribution
+    input: Mapping[str, Expression]
+    output: Mapping[str, Expression]
+    inhibit: Mapping[str, Expression]
+    policy: str
+    resample_on: tuple[str, ...]
+    speed: Expression | None
+    servers: Expression | None
+    guard: Expression | None
+    update: Mapping[str, Expression]
+    yields_to: tuple[str, ...]
+    priority: Expression | None
+    weight: Expression | None
+    weight_class: str | None
+
+    @property
+    def is_immediate(self) -> bool:
+        return isinstance(self.delay, Immediate)
+
+    @property
+    def is_general(self) -> bool:
+        """Whether its clock has memory."""
+        return not self.is_immediate and (not isinstance(self.delay, Exp) or self.policy == "pri")
+
+
+class Net:
+    """A stochastic Petri net. Its parts may be added in any order; names are checked when it is analysed."""
+
+    def __init__(self, name: str = "") -> None:
+        self.name = name
+        self._parameters: dict[str, Expression | None] = {}
+        self._places: dict[str, Expression] = {}
+        self._transitions: dict[str, Transition] = {}
+        self._measures: dict[str, Expression] = {}
+        # For a net from a file: the file's name, and the line of each (table, name) or (table, name, key).
+        self._file = ""
+        self._lines: dict[tuple[str, ...], int] = {}
+
+    @property
+    def parameters(self) -> Mapping[str, Expression | None]:
+        """The declared parameters, with None for those that have no default."""
+        return MappingProxyType(self._parameters)
+
+    @property
+    def places(self) -> Mapping[str, Expression]:
+        return MappingProxyType(self._places)
+
+    @property
+    def transitions(self) -> Mapping[str, Transition]:
+        return MappingProxyType(self._transitions)
+
+    @property
+    def measures(self) -> Mapping[str, Expression]:
+        return MappingProxyType(self._measures)
+
+    def parameter(self, name: str | sp.Symbol, default: Quantity | None = None) -> None:
+        """Declare a parameter. SymPy symbols need this only to have a default."""
+        name = name.name if isinstance(name, sp.Symbol) else name
+        with self._adding("parameters", name, self._parameters, self._places):
+            free = default is None or (isinstance(default, str) and default.strip() == "free")
+            self._parameters[name] = None if free else expression(default)
+
+    def place(self, name: str, tokens: Quantity = 0) -> None:
+        with self._adding("places", name, self._places, self._parameters):
+            self._places[name] = expression(tokens)
+
+    def transition(
+        self,
+        name: str,
+        delay: Distribution | type[Immediate] | str,
+        *,
+        input: Arcs = (),
+        output: Arcs = (),
+        inhibit: Arcs = (),
+        policy: str = "prd",
+        resample_on: str | Sequence[str] = (),
+        speed: Quantity | None = None,
+        servers: Quantity | None = None,
+        guard: Quantity | None = None,
+        update: Mapping[str, Quantity] | None = None,
+        yields_to: str | Sequence[str] = (),
+        priority: Quantity | None = None,
+        weight: Quantity | None = None,
+        weight_class: str | None = None,
+    ) -> None:
+        """Add a transition. docs/model-file.md describes each keyword."""
+        given = locals()
+        with self._adding("transitions", name, self._transitions):
+            fields = {}
+            for key, read in _READERS.items():
+                with located("transitions", name, key):
+                    fields[key] = read(given[key])
+            self._transitions[name] = Transition(name, **fields)
+
+    def measure(self, name: str, definition: Quantity) -> None:
+        with self._adding("measures", name, self._measures):
+            self._measures[name] = expression(definition)
+
+    def __copy__(self) -> Net:
+        """A net that can be added to without changing this one."""
+        twin = Net()
+        vars(twin).update({key: copy.copy(value) for key, value in vars(self).items()})
+        return twin
+
+    def __repr__(self) -> str:
+        return f"<Net {self.name!r}: {len(self._places)} places, {len(self._transitions)} transitions>"
+
+    @contextmanager
+    def _adding(self, table: str, name: str, own: Mapping[str, Any], shared: Mapping[str, Any] | None = None) -> Iterator[None]:
+        with blaming(self), located(table, str(name)):
+            if not isinstance(name, str) or not name.strip() or (table != "measures" and "`" in name) or not name.isprintable():
+                raise ModelError("a name must be text on one line, not empty and without backticks")
+            if name in own:
+                raise ModelError("it is declared twice; rename one")
+            if name in (shared or {}):
+                raise ModelError("a place and a parameter cannot share a name; rename one")
+            yield
+
+
+@contextmanager
+def blaming(net: Net) -> Iterator[None]:
+    """Add the file and the line to the errors raised inside."""
+    if not isinstance(net, Net):
+        raise ModelError(f"expected a Net, not {shorten(repr(net))}; read a file with symspn.load")
+    try:
+        yield
+    except SymspnError as error:
+        line = net._lines.get(error.where) or net._lines.get(error.where[:2])
+        error.source = error.source or (f"{net._file}, line {line}" if line else net._file)
+        raise
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    names = [given] if isinstance(given, str) else () if given is None else given
+    if not isinstance(names, list | tuple | set) or not all(isinstance(name, str) for name in names):
+        raise ModelError(f"expected a name or a list of names, not {shorten(given)}")
+    return tuple(sorted(names) if isinstance(names, set) else names)
+
+
+def _table(given: Any) -> dict[str, Expression]:
+    if not isinstance(given, Mapping | None):
+        raise ModelError(f"expected a table such as {{ place = 0 }}, not {shorten(given)}")
+    return {place: expression(value) for place, value in (given or {}).items()}
+
+
+def _arcs(given: Any) -> dict[str, Expression]:
+    if isinstance(given, Mapping):
+        return _table(given)
+    places = _names(given)
+    return {place: number(places.count(place)) for place in places}
+
+
+def _policy(given: Any) -> str:
+    if given not in POLICIES:
+        raise unknown("policy", given, POLICIES)
+    return str(given)
+
+
+def _optional(given: Any) -> Expression | None:
+    return None if given is None else expression(given)
+
+
+def _servers(given: Any) -> Expression | None:
+    return INFINITE if isinstance(given, str) and given == "infinite" else _optional(given)
+
+
+def _label(given: Any) -> str | None:
+    if not isinstance(given, str | numbers.Integral | None):
+        raise ModelError(f"expected the name of a class, not {shorten(given)}")
+    return None if given is None else str(given)
+
+
+_READERS: dict[str, Any] = {
+    "delay": distribution,
+    **dict.fromkeys(["input", "output", "inhibit"], _arcs),
+    "policy": _policy,
+    "resample_on": _names,
+    "speed": _optional,
+    "servers": _servers,
+    "guard": _optional,
+    "update": _table,
+    "yields_to": _names,
+    "priority": _optional,
+    "weight": _optional,
+    "weight_class": _label,
+}
+TRANSITION_KEYS = tuple(_READERS)

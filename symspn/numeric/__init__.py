@@ -1,0 +1,1 @@
+"""Floating-point methods, for nets that are too large for a formula."""

@@ -1,0 +1,57 @@
+"""Closed forms derived by symspn. Each function takes the parameters by keyword and returns a float."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import mpmath as mp
+
+
+def closed_form(formula: Callable[..., Any]) -> Callable[..., float]:
+    """Raise the precision until the value settles; where the formula is 0/0, approach the point."""
+
+    @functools.wraps(formula)
+    def evaluate(**given: Any) -> float:
+        arguments = inspect.signature(formula).bind(**given)
+        arguments.apply_defaults()
+        previous = mp.nan
+        for digits in (20, 40, 80, 160, 320, 640, 1280, 2560, 5120):
+            with mp.workdps(digits):
+                exact = {name: x if callable(x) else mp.mpmathify(str(x)) for name, x in arguments.arguments.items()}
+                value = _or_nan(formula, exact)
+                if mp.isnan(value) or digits > 640:
+                    nudge = mp.mpf(10) ** -(18 + digits.bit_length())
+                    near = {k: x if callable(x) else x * (1 + nudge * mp.sqrt(n + 2)) for n, (k, x) in enumerate(exact.items())}
+                    value = _or_nan(formula, near)
+                if (value == previous or abs(value - previous) <= abs(value) / 1e17) and (value or digits > 320):
+                    return float(value)
+                previous = value
+        raise ArithmeticError("the formula has no stable value at these parameters")
+
+    return evaluate
+
+
+def _or_nan(formula: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    try:
+        return mp.re(formula(**arguments))
+    except (ZeroDivisionError, mp.libmp.NoConvergence):
+        return mp.nan
+
+
+def require(holds: bool, condition: str) -> None:
+    if not holds:
+        raise ValueError(f"the formula holds only where {condition}")
+
+
+def integral(integrand: Callable[[Any], Any], low: Any, high: Any, landmarks: list[Any]) -> Any:
+    with mp.workdps(min(mp.mp.dps, 80)):
+        points = [low, *sorted(mark for mark in landmarks if low < mark < high), high]
+        size = abs(mp.quad(integrand, points, maxdegree=2)) or 1  # quad's goal is absolute
+        value, error = mp.quad(lambda x: integrand(x) / size, points, error=True)
+    return value * size if error <= abs(value) / 1e15 else mp.nan
+
+
+def root_sum(summand: Callable[[Any], Any], coefficients: list[Any]) -> Any:
+    return mp.fsum(summand(root) for root in mp.polyroots(coefficients, maxsteps=500, extraprec=mp.mp.prec))

@@ -1,0 +1,1 @@
+"""Markings, the marking graph, regeneration periods and the class of a net."""

@@ -1,0 +1,186 @@
+"""The marking graph, explored breadth first, a whole frontier at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from symspn.calculus.graphs import Indices, Mask
+from symspn.errors import LimitError
+from symspn.model.columns import MOST_TOKENS, Column, Tokens
+from symspn.model.expression import Expression
+from symspn.statespace.marking import Marking
+from symspn.statespace.packing import Packing, Seen, Words, keys
+from symspn.statespace.semantics import Semantics
+from symspn.statespace.unbounded import refuse_if_pumped
+
+MOST_MARKINGS = 5_000_000
+
+
+class TooManyMarkingsError(LimitError):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class MarkingGraph:
+    """Marking 0 is the initial one. The edges are in the order of their sources.
+
+    Vanishing markings stay in the graph as states that take no time, with weights for rates. Each method
+    eliminates them along with its other states, which takes care of loops and of symbolic weights.
+    """
+
+    semantics: Semantics
+    tokens: Tokens
+    vanishing: Mask
+    stopped: Mask
+    source: Indices
+    target: Indices
+    via: Indices
+
+    def __len__(self) -> int:
+        return self.tokens.shape[1]
+
+    @property
+    def tangible_count(self) -> int:
+        return len(self) - int(self.vanishing.sum())
+
+    def marking(self, number: int) -> Marking:
+        return self.semantics.marking(self.tokens[:, number])
+
+    @cached_property
+    def first_edge(self) -> Indices:
+        return np.searchsorted(self.source, np.arange(len(self) + 1))
+
+    def edges_from(self, markings: Indices) -> Indices:
+        first, count = self.first_edge[markings], self.first_edge[markings + 1] - self.first_edge[markings]
+        return np.arange(count.sum()) + np.repeat(first - (np.cumsum(count) - count), count)
+
+    def edges_of(self, marking: int) -> range:
+        return range(self.first_edge[marking], self.first_edge[marking + 1])
+
+    @cached_property
+    def enabled(self) -> dict[int, Mask]:
+        """Where each general transition is enabled."""
+        if not self.semantics.general:
+            return {}
+        enabled = self.semantics.enabled(self.tokens)
+        return {t: enabled[t] & ~self.stopped for t in self.semantics.general}
+
+    @cached_property
+    def pace(self) -> Column:
+        """The weight, rate or clock speed on each edge."""
+        values: list[sp.Expr] = []
+        index = np.empty(len(self.via), dtype=np.int32)
+        for t in range(len(self.semantics.transitions)):
+            edges = np.flatnonzero(self.via == t)
+            column = self.semantics.pace(t, self.tokens[:, self.source[edges]])
+            index[edges] = column.index + len(values)
+            values += column.values
+        return Column(values, index)
+
+
+def explore(semantics: Semantics, stop: Expression | None = None, limit: int = MOST_MARKINGS) -> MarkingGraph:
+    """Nothing fires in a tangible marking that satisfies `stop`."""
+    return _Search(semantics, stop).run(limit)
+
+
+class _Search:
+    def __init__(self, semantics: Semantics, stop: Expression | None) -> None:
+        self._semantics, self._stop = semantics, stop
+        changes = [semantics.fixed_change(t) for t in range(len(semantics.transitions))]
+        self._irregular = [t for t, change in enumerate(changes) if change is None]
+        self._changes = np.zeros((len(semantics.places), len(changes)), dtype=np.int64)
+        for t, change in enumerate(changes):
+            self._changes[:, t] = 0 if change is None else change
+        self._gain = self._changes.max(axis=1, initial=0)
+        self._packing = Packing(np.maximum(semantics.initial[:, 0], self._gain))
+        self._levels = [self._packing.pack(semantics.initial)]
+        self._count = 1
+        self._edges: list[tuple[Indices, Indices, Indices]] = []
+        self._flags: list[tuple[Mask, Mask]] = []
+        self._repack(self._packing)
+
+    def run(self, limit: int) -> MarkingGraph:
+        next_depth, next_count = 64, 2000
+        while self._advance():
+            if len(self._levels) >= next_depth or self._count >= min(next_count, limit + 1):
+                next_depth, next_count = 4 * len(self._levels), 4 * self._count
+                path, fired = self._longest_path()
+                refuse_if_pumped(self._semantics, path, fired, self._firing)
+                if self._count > limit:
+                    place = list(self._semantics.places)[int((path[:, -1] - path[:, 0]).argmax())]
+                    raise TooManyMarkingsError(
+                        f"the net has more than {limit:,} markings, and place '{place}' is still growing; "
+                        "bound it with an inhibitor arc, or make the net smaller"
+                    )
+        source, target, via = (np.concatenate(part) for part in zip(*self._edges, strict=True))
+        vanishing, stopped = (np.concatenate(part) for part in zip(*self._flags, strict=True))
+        kind = np.min_scalar_type(-int(self._packing.capacity.max()) - 1)
+        tokens = np.concatenate([self._packing.unpack(level).astype(kind) for level in self._levels], axis=1)
+        return MarkingGraph(self._semantics, tokens, vanishing, stopped, source, target, via)
+
+    def _firing(self, tokens: Tokens) -> tuple[Mask, Mask, Mask]:
+        """What may fire in each marking, whether it is vanishing, and whether the search stops there."""
+        semantics = self._semantics
+        fires = semantics.may_fire(tokens, semantics.enabled(tokens))
+        vanishing = fires[semantics.immediate].any(axis=0)
+        stopped = np.zeros(len(vanishing), dtype=bool)
+        if self._stop is not None:
+            stopped[~vanishing] = semantics.columns.holds(self._stop, tokens[:, ~vanishing])
+            fires &= ~stopped
+        return fires, vanishing, stopped
+
+    def _advance(self) -> bool:
+        tokens = self._packing.unpack(self._levels[-1])
+        fires, vanishing, stopped = self._firing(tokens)
+        position, via = np.nonzero(fires.T)
+        successors = self._successors(tokens, position, via)
+        distinct, first, which = np.unique(keys(successors), return_index=True, return_inverse=True)
+        numbers = self._seen.find(distinct)
+        new = np.flatnonzero(numbers < 0)
+        as_met = new[np.argsort(first[new])]
+        numbers[as_met] = np.arange(self._count, self._count + len(new))
+        source = position + (self._count - tokens.shape[1])
+        self._edges.append((source.astype(np.int32), numbers[which].astype(np.int32), via.astype(np.int32)))
+        self._flags.append((vanishing, stopped))
+        if len(new):
+            self._seen.add(distinct[new], numbers[new])
+            self._levels.append(successors[:, first[as_met]])
+            self._count += len(new)
+        return len(new) > 0
+
+    def _successors(self, tokens: Tokens, position: Indices, via: Indices) -> Words:
+        computed = {t: self._semantics.fire(t, tokens[:, position[via == t]]) for t in self._irregular if t in via}
+        most = tokens.max(axis=1) + self._gain
+        for after in computed.values():
+            most = np.maximum(most, after.max(axis=1))
+        if (most > self._packing.capacity).any():
+            if most.max() >= MOST_TOKENS:
+                place = list(self._semantics.places)[int(most.argmax())]
+                raise LimitError(f"the net is unbounded: place '{place}' grows past {MOST_TOKENS:.1e} tokens; bound it")
+            self._repack(Packing(np.maximum(most, self._packing.capacity)))
+        successors = self._levels[-1][:, position] + self._steps[:, via]
+        for t, after in computed.items():
+            successors[:, via == t] = self._packing.pack(after)
+        return successors
+
+    def _repack(self, packing: Packing) -> None:
+        self._levels = [packing.pack(self._packing.unpack(level)) for level in self._levels]
+        self._packing, self._steps = packing, packing.pack(self._changes)
+        self._seen = Seen()
+        self._seen.add(keys(np.concatenate(self._levels, axis=1)), np.arange(self._count))
+
+    def _longest_path(self) -> tuple[Tokens, list[int]]:
+        """The markings and firings that lead to the fullest marking of the frontier."""
+        first = self._count - self._levels[-1].shape[1]
+        number = first + int(self._packing.unpack(self._levels[-1]).sum(axis=0).argmax())
+        words, fired = [self._levels[-1][:, number - first]], []
+        for level, (source, target, via) in zip(self._levels[-2::-1], self._edges[::-1], strict=True):
+            edge = int((target == number).argmax())
+            number, first = int(source[edge]), first - level.shape[1]
+            words.append(level[:, number - first])
+            fired.append(int(via[edge]))
+        return self._packing.unpack(np.stack(words[::-1], axis=1)), fired[::-1]

@@ -1,0 +1,68 @@
+"""Markings packed into machine words, and the set of those already seen."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from symspn.calculus.graphs import Indices
+from symspn.model.columns import Tokens
+
+# One row a word, one column a marking.
+Words = NDArray[np.int64]
+_WORD_BITS = 63
+
+
+class Packing:
+    """Gives each place enough bits for the stated number of tokens. Packing is linear, so a firing is one sum."""
+
+    def __init__(self, most: Tokens) -> None:
+        widths = [max(int(count).bit_length(), 1) for count in most]
+        words, shifts, word, used = [], [], 0, 0
+        for width in widths:
+            if used + width > _WORD_BITS:
+                word, used = word + 1, 0
+            words.append(word)
+            shifts.append(used)
+            used += width
+        self._word, self._shift = np.array(words), np.array(shifts)[:, None]
+        self._first_places = np.flatnonzero(np.diff(self._word, prepend=-1))
+        self.capacity = (1 << np.array(widths, dtype=np.int64)) - 1
+
+    def pack(self, tokens: Tokens) -> Words:
+        return np.add.reduceat(tokens.astype(np.int64) << self._shift, self._first_places, axis=0)
+
+    def unpack(self, words: Words) -> Tokens:
+        return (words[self._word] >> self._shift) & self.capacity[:, None]
+
+
+def keys(words: Words) -> NDArray[Any]:
+    """One sortable value for each marking."""
+    if len(words) == 1:
+        return words[0]
+    return np.ascontiguousarray(words.T).view(f"S{8 * len(words)}").ravel()
+
+
+class Seen:
+    """Sorted runs of keys, each much shorter than the one before, so that adding a few keys stays cheap."""
+
+    def __init__(self) -> None:
+        self._runs: list[tuple[NDArray[Any], Indices]] = []
+
+    def find(self, wanted: NDArray[Any]) -> Indices:
+        """The number of each key, or −1."""
+        found = np.full(len(wanted), -1)
+        for known, numbers in self._runs:
+            position = np.minimum(known.searchsorted(wanted), len(known) - 1)
+            hit = known[position] == wanted
+            found[hit] = numbers[position[hit]]
+        return found
+
+    def add(self, new: NDArray[Any], numbers: Indices) -> None:
+        while self._runs and len(self._runs[-1][0]) <= max(4 * len(new), 1024):
+            older, their_numbers = self._runs.pop()
+            new, numbers = np.concatenate([older, new]), np.concatenate([their_numbers, numbers])
+        order = np.argsort(new, kind="stable")
+        self._runs.append((new[order], numbers[order]))

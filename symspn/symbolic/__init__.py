@@ -1,0 +1,1 @@
+"""Kernels by policy, and the exact solution of the embedded chain."""

@@ -1,0 +1,186 @@
+"""Long-run rewards and mean passage times of the embedded chain, by eliminating its states one by one.
+
+Each state has weights towards the others and the rewards gained on a visit, all in any common unit. Nothing
+is ever subtracted (the rule of Grassmann, Taksar and Heyman), so balls stay tight; and polynomials need no
+fractions, because a row can be scaled at will.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Protocol
+
+from flint import arb
+
+from symspn.calculus.balls import Evaluator
+from symspn.calculus.field import Field, Polynomial, Ratio
+from symspn.calculus.graphs import closed_blocks
+from symspn.errors import UnsolvableError
+
+TIME = "time"
+_ENTRY = -1
+
+
+@dataclass
+class Visit:
+    moves: dict[int, Any]
+    gains: dict[Hashable, Any]
+
+    def entries(self) -> list[Any]:
+        return [*self.moves.values(), *self.gains.values()]
+
+    def mapped(self, function: Callable[[Any], Any]) -> Visit:
+        return Visit(*({key: function(value) for key, value in part.items()} for part in (self.moves, self.gains)))
+
+
+class Arithmetic(Protocol):
+    one: Any
+
+    def converted(self, visit: Visit) -> Visit:
+        """A visit whose entries are ratios, in this arithmetic."""
+
+    def bypass(self, visit: Visit, weight: Any, through: Visit, total: Any, own: int) -> Visit:
+        """The visit with its move of this weight replaced by what follows it, less any return to itself."""
+
+    def size(self, visit: Visit) -> float: ...
+
+    def foresee(self, products: float) -> None: ...
+
+    def quotient(self, top: Any, bottom: Any) -> Any: ...
+
+
+def _merged(visit: Visit, through: Visit, factor: Any, own: int) -> Visit:
+    for into, vector in [(visit.moves, through.moves), (visit.gains, through.gains)]:
+        for key, value in vector.items():
+            if key != own or into is visit.gains:
+                into[key] = into[key] + factor * value if key in into else factor * value
+    return visit
+
+
+class Polynomials:
+    """Fraction-free, with one content gcd a row."""
+
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        self.one = field.context.constant(1)
+
+    def converted(self, visit: Visit) -> Visit:
+        common = self.one
+        for entry in visit.entries():
+            bottom = entry.parts[1]
+            common *= bottom / common.gcd(bottom)
+        return self._primitive(visit.mapped(lambda entry: entry.parts[0] * (common / entry.parts[1])))
+
+    def bypass(self, visit: Visit, weight: Polynomial, through: Visit, total: Polynomial, own: int) -> Visit:
+        shared = weight.gcd(total)
+        weight, total = weight / shared, total / shared
+        self._field.budget.spend(len(total) * self.size(visit) + len(weight) * self.size(through))
+        return self._primitive(_merged(visit.mapped(total.__mul__), through, weight, own))
+
+    def size(self, visit: Visit) -> float:
+        return sum(map(len, visit.entries()))
+
+    def foresee(self, products: float) -> None:
+        self._field.budget.foresee(products)
+
+    def quotient(self, top: Polynomial, bottom: Polynomial) -> Ratio:
+        return self._field.ratio(top, bottom)
+
+    def _primitive(self, visit: Visit) -> Visit:
+        entries = sorted((entry for entry in visit.entries() if not entry.is_zero()), key=len)
+        content = entries[0] if entries else self.one
+        for entry in entries[1:]:
+            if content.is_one():
+                break
+            content = content.gcd(entry)
+        return visit if content.is_one() else visit.mapped(lambda entry: entry / content)
+
+
+class Balls:
+    def __init__(self, evaluate: Evaluator) -> None:
+        self._evaluate = evaluate
+        self.one = arb(1)
+
+    def converted(self, visit: Visit) -> Visit:
+        return visit.mapped(self._evaluate.ratio)
+
+    def bypass(self, visit: Visit, weight: arb, through: Visit, total: arb, own: int) -> Visit:
+        return _merged(visit, through, weight / total, own)
+
+    def size(self, visit: Visit) -> float:
+        return len(visit.moves)
+
+    def foresee(self, products: float) -> None:
+        pass
+
+    def quotient(self, top: arb, bottom: arb) -> arb:
+        return top / bottom
+
+
+def long_run(visits: dict[int, Visit], arithmetic: Arithmetic) -> dict[Hashable, Any]:
+    """Each reward for a unit of TIME, from state 0. A reward that is never gained is left out."""
+    classes = closed_blocks({state: visit.moves for state, visit in visits.items()})
+    rates, home = {}, {}
+    for members in classes:
+        chain = {state: _prepared(visits[state], state, arithmetic) for state in members}
+        [cycle] = _eliminate(chain, members, arithmetic, keep=1).values()
+        if TIME not in cycle.gains:
+            raise UnsolvableError("time stops: delays of length 0 follow one another for ever; make one positive")
+        time = cycle.gains.pop(TIME)
+        rates[members[0]] = {key: arithmetic.quotient(gain, time) for key, gain in cycle.gains.items()}
+        home |= dict.fromkeys(members, members[0])
+    if len(classes) == 1:
+        return rates[classes[0][0]]
+    entry = _absorbed({state: Visit(v.moves, {}) for state, v in visits.items() if state not in home}, arithmetic)
+    result: dict[Hashable, Any] = {}
+    for representative, class_rates in rates.items():
+        weights = (weight for state, weight in entry.moves.items() if home[state] == representative)
+        chance = arithmetic.quotient(_total(weights), _total(entry.moves.values()))
+        for key, rate in class_rates.items():
+            result[key] = result[key] + chance * rate if key in result else chance * rate
+    return result
+
+
+def mean_time(visits: dict[int, Visit], targets: Collection[int], arithmetic: Arithmetic) -> Any | None:
+    """The TIME until a target is entered; None if that may never happen."""
+    if any(members[0] not in targets for members in closed_blocks({k: visit.moves for k, visit in visits.items()})):
+        return None
+    entry = _absorbed({state: visit for state, visit in visits.items() if state not in targets}, arithmetic)
+    return arithmetic.quotient(entry.gains.get(TIME, 0 * arithmetic.one), _total(entry.moves.values()))
+
+
+def _absorbed(transient: dict[int, Visit], arithmetic: Arithmetic) -> Visit:
+    """One visit that stands for the whole way from state 0 out of the transient states."""
+    chain = {state: _prepared(visit, state, arithmetic) for state, visit in transient.items()}
+    chain[_ENTRY] = Visit({0: arithmetic.one}, {})
+    return _eliminate(chain, transient, arithmetic, keep=0)[_ENTRY]
+
+
+def _prepared(visit: Visit, state: int, arithmetic: Arithmetic) -> Visit:
+    moves = {after: weight for after, weight in visit.moves.items() if after != state}
+    return arithmetic.converted(Visit(moves, visit.gains))
+
+
+def _total(values: Iterable[Any]) -> Any:
+    return reduce(lambda a, b: a + b, values)
+
+
+def _eliminate(chain: dict[int, Visit], states: Iterable[int], arithmetic: Arithmetic, keep: int) -> dict[int, Visit]:
+    """Remove all but `keep` of the states, the cheapest first."""
+    entering: dict[int, set[int]] = {state: set() for state in states}
+    for state, visit in chain.items():
+        for after in visit.moves.keys() & entering.keys():
+            entering[after].add(state)
+    size = {state: arithmetic.size(visit) for state, visit in chain.items()}
+    while len(entering) > keep:
+        pivot = min(entering, key=lambda state: size[state] * len(entering[state]))
+        through, sources = chain.pop(pivot), entering.pop(pivot)
+        total = _total(through.moves.values())
+        for state in sorted(sources):
+            chain[state] = arithmetic.bypass(chain[state], chain[state].moves.pop(pivot), through, total, state)
+            size[state] = arithmetic.size(chain[state])
+        for after in through.moves.keys() & entering.keys():
+            entering[after] = (entering[after] | sources) - {pivot, after}
+    return chain

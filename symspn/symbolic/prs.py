@@ -1,0 +1,46 @@
+"""Preemptive resume: the clock keeps its age in the disabling states D, and runs in the enabling states E.
+
+Seen in the clock's own time, an excursion into D is one jump, so the period is that of prd with
+
+    β = A_E + A_ED (−A_D)⁻¹ A_DE        stay_D = stay_E A_ED (−A_D)⁻¹
+
+Vanishing markings and a speed of 0 pause a clock of any policy in the same way.
+"""
+
+from __future__ import annotations
+
+from symspn.calculus.linear import Matrix, Sojourns, Vector, add_to, product, restricted
+from symspn.symbolic.chain import Chain, Clock, Passage, Policy
+from symspn.symbolic.prd import prd
+
+
+class Excursions:
+    """The chain β on the enabling states, and what it leaves out."""
+
+    def __init__(self, chain: Chain) -> None:
+        enabling = chain.speed
+        disabling = {state: rate for state, rate in chain.outflow.items() if state not in enabling}
+        self.pause = Sojourns(chain.field, chain.rates, disabling)
+        self.resume = restricted(chain.rates, disabling, enabling)
+        self.away: Matrix = {state: self.pause(chain.rates[state]) for state in enabling}
+        rates = restricted(chain.rates, enabling, enabling)
+        for state in enabling:
+            add_to(rates[state], product(self.away[state], self.resume), chain.field.one)
+        outflow = {state: chain.outflow[state] - rates[state].pop(state, chain.field.zero) for state in enabling}
+        self.beta = Chain(chain.field, rates, outflow, enabling)
+
+
+def prs(chain: Chain, clock: Clock) -> Policy:
+    excursions, one = Excursions(chain), chain.field.one
+    while_running = prd(excursions.beta, clock)
+
+    def passage(entry: Vector) -> Passage:
+        stay = excursions.pause(entry)
+        start = {state: chance for state, chance in entry.items() if state in chain.speed}
+        add_to(start, product(stay, excursions.resume), one)
+        running = while_running(start)
+        add_to(stay, running.stay, one)
+        add_to(stay, product(running.stay, excursions.away), one)
+        return Passage(stay, running.due)
+
+    return passage

@@ -1,0 +1,33 @@
+"""From kernel rows to the primitives of measures: as ratios for a formula, or as balls for numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+from symspn.calculus.field import Field
+from symspn.statespace.periods import Periods
+from symspn.statespace.rewards import Reward
+from symspn.symbolic.elimination import TIME, Visit
+from symspn.symbolic.rows import kernel_rows
+
+
+def visits(periods: Periods, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool = False) -> dict[int, Visit]:
+    """The embedded chain with its rewards. `by_marking` adds the time in each marking, keyed by its number."""
+    vanishing = periods.graph.vanishing
+    result = {}
+    for state, row in kernel_rows(periods, field).items():
+        tangible = {marking: time for marking, time in row.stay.items() if not vanishing[marking]}
+        gains: dict[Hashable, object] = {TIME: field.sum(tangible.values())}
+        for key, reward in rewards.items():
+            earned = field.sum(time * field(reward.rate[marking]) for marking, time in row.stay.items())
+            gains[key] = earned if reward.general is None else row.fired.get(reward.general, field.zero)
+        if by_marking:
+            gains.update(tangible.items())
+        result[state] = Visit(row.moves, {key: gain for key, gain in gains.items() if gain})
+    return result
+
+
+def targets(periods: Periods) -> set[int]:
+    return set(np.flatnonzero(periods.graph.stopped).tolist())

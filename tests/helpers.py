@@ -1,0 +1,84 @@
+"""Nets and command-line calls that several test modules use."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import sympy as sp
+from typer.testing import CliRunner
+
+import symspn as spn
+from symspn.cli import app
+
+ROOT = Path(__file__).parent.parent
+
+
+def model_text(name, edits=None):
+    folders = [ROOT / "worked_examples" / "models", ROOT / "tests" / "models"]
+    text = next(path for folder in folders if (path := folder / f"{name}.toml").exists()).read_text()
+    for old, new in (edits or {}).items():
+        assert old in text
+        text = text.replace(old, new)
+    return text
+
+
+def from_text(text):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.toml"
+        path.write_text(text, encoding="utf-8")
+        return spn.load(path)
+
+
+def model(name, edits=None):
+    return from_text(model_text(name, edits))
+
+
+def mg122(delay="Det(w)", policy="prd"):
+    return model("mg122", {"Det(w)": delay, '"prd"': f'"{policy}"'})
+
+
+def job(delay="Det(w)", policy="prs"):
+    return model("job", {"Det(w)": delay, '"prs"': f'"{policy}"'})
+
+
+def maintenance(failure):
+    return model("maintenance", {"Weibull(shape=2, scale=1/sqrt(c))": failure})
+
+
+def net_of(places, transitions, measures=None, parameters=None):
+    """Transitions are name -> (delay, input, output) or (delay, input, output, other keywords)."""
+    net = spn.Net()
+    for name, default in (parameters or {}).items():
+        net.parameter(name, default)
+    for name, tokens in places.items():
+        net.place(name, tokens)
+    for name, (delay, source, target, *rest) in transitions.items():
+        net.transition(name, delay, input=source, output=target, **(rest[0] if rest else {}))
+    for name, definition in (measures or {}).items():
+        net.measure(name, definition)
+    return net
+
+
+def command(name, text, *options):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.toml"
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return CliRunner().invoke(app, [name, str(path), *options], catch_exceptions=False)
+
+
+def command_json(name, text, *options):
+    result = command(name, text, *options, "--format", "json")
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+def at(expression, **values):
+    """Evaluated by SymPy alone."""
+    exact = {symbol: sp.Rational(str(values[symbol.name])) for symbol in expression.free_symbols}
+    value = complex(expression.subs(exact).evalf(25, maxn=1000))
+    assert abs(value.imag) <= 1e-18 * abs(value.real)
+    return value.real
+
+
+def same(left, right):
+    return sp.simplify(left - right) == 0
