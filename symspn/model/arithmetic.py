@@ -43,10 +43,7 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         raise _too_large(f"the power {shorten(base, 20)}^{shorten(exponent, 20)}")
     if base.is_negative and exponent.is_number and not exponent.is_integer:
         return sp.nan
-    result = base ** held(exponent)
-    if any(power.exp.is_Rational and abs(power.exp) > _LARGEST_SYMBOLIC_POWER for power in result.atoms(sp.Pow)):
-        raise _too_large("the power")
-    return result
+    return base ** held(exponent)
 
 
 def _exp(value: sp.Expr) -> sp.Expr:
@@ -91,6 +88,7 @@ def calculate(operation: str, operands: Sequence[sp.Expr]) -> sp.Expr:
         problem = "it divides by zero" if operation == "/" else f"{operation} of {shown} is undefined"
         raise ModelError(f"the expression has no value: {problem}; correct it, or guard it with if(...)")
     for count, node in enumerate(sp.preorder_traversal(result)):
-        if count > _LARGEST_SIZE or (node.is_Rational and _bits(node) > _MOST_BITS):
+        steep = node.is_Pow and node.exp.is_Rational and abs(node.exp) > _LARGEST_SYMBOLIC_POWER
+        if steep or count > _LARGEST_SIZE or (node.is_Rational and _bits(node) > _MOST_BITS):
             raise _too_large("the expression")
     return result

@@ -14,6 +14,7 @@ from symspn.model.distributions import Exp, General, LogNormal
 from symspn.model.expression import CONSTANTS, FUNCTIONS, Expression
 from symspn.model.measures import PRIMITIVES, is_primitive, selected
 from symspn.model.net import ANY, Net, Transition
+from symspn.model.scope import Scope
 
 _NO_MARKING = {
     "delay": "only the rate of Exp may depend on the marking; to slow a clock down, use `speed`",
@@ -42,6 +43,8 @@ class Names:
         for name, default in net.parameters.items():
             if default is not None:
                 self._check(default, ("parameters", name), marking=False)
+                if not default.names:
+                    Scope({name: default}).parameter(name)
         for name, tokens in net.places.items():
             self._check(tokens, ("places", name), marking=False)
         for transition in net.transitions.values():

@@ -101,9 +101,9 @@ class EmbeddedChain:
 
     def _absorption(self) -> list[tuple[float, float]]:
         """The chance of ending in each closed class, and its error."""
+        self._check_closed(self._classes)
         if len(self._classes) == 1:
             return [(1, 0)]
-        self._check_closed(self._classes)
         _, vector, slack, exits = self._renewed()
         flows, doubts = vector @ exits, slack @ exits
         total = flows.sum()

@@ -59,7 +59,7 @@ class FloatChain:
         rate = self._outflow.max() * (1 + 0.01 * level) or 1 / (instants.max() or 1)
         steps = rate * instants.max()
         terms = int(min(steps + 38 * math.sqrt(steps) + 170, 1e18))
-        by_series = 30 * terms * (len(rows) * (np.count_nonzero(self._beta) + 3 * self._running) + 10 * len(instants) + 10**4)
+        by_series = 30.0 * terms * (len(rows) * (np.count_nonzero(self._beta) + 3 * self._running) + 10 * len(instants) + 10**4)
         by_squaring = len(instants) * (2 * self._running**3 + 10**5) * (40 + 2 * math.log2(2 + steps))
         use_series = not restarts and terms < _LONGEST_SERIES and by_series < by_squaring
         if (by_series if use_series else by_squaring) > _MOST_OPERATIONS:

@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from symspn.calculus.graphs import Indices, Mask
-from symspn.errors import LimitError, ModelError, UnsolvableError, located, quoted
+from symspn.errors import LimitError, ModelError, located, quoted
 from symspn.model.checks import yielding_order
 from symspn.model.columns import MOST_TOKENS, Column, Columns, Tokens
 from symspn.model.distributions import Exp
@@ -122,14 +122,9 @@ class Semantics:
         its busy servers, or the speed of a general one's clock."""
         with self.blame(t):
             column = self.columns.column(self._pace[t], tokens)
-            if self._servers[t] == 1 or not tokens.shape[1]:
-                return column
-            busy = self._busy_servers(t, tokens)
-            if self.transitions[t].is_general and busy.max() > 1:
-                raise UnsolvableError(
-                    f"it runs {busy.max()} general clocks at once in marking {self.marking(tokens[:, busy.argmax()])}, "
-                    "and no method takes clocks that overlap freely yet; use one server, or an Exp delay"
-                )
+        if self._servers[t] == 1 or self.transitions[t].is_general or not tokens.shape[1]:
+            return column
+        busy = self._busy_servers(t, tokens)
         pairs, index = np.unique(np.stack([column.index, busy]), axis=1, return_inverse=True)
         return Column([column.values[k] * count for k, count in pairs.T.tolist()], index)
 

@@ -25,6 +25,7 @@ Firing = Callable[[Tokens], tuple[Mask, Mask, Mask]]
 def refuse_if_pumped(semantics: Semantics, path: Tokens, fired: list[int], firing: Firing) -> None:
     for start, end in _gaining_stretches(path):
         gain, sequence = path[:, end] - path[:, start], fired[start:end]
+        gain //= np.gcd.reduce(gain) if any(semantics.fixed_change(t) is None for t in set(sequence)) else 1
         if all(_repeats(semantics, path[:, start], gain, sequence, rounds, firing) for rounds in _rounds(semantics)):
             places = [place for place, added in zip(semantics.places, gain, strict=True) if added]
             raise UnsolvableError(
@@ -48,7 +49,9 @@ def _rounds(semantics: Semantics) -> Iterator[Tokens]:
 
 
 def _repeats(semantics: Semantics, start: Tokens, gain: Tokens, sequence: list[int], rounds: Tokens, firing: Firing) -> bool:
-    rounds = rounds[rounds < 2**50 // int(gain.max())]
+    rounds = rounds[rounds < 2**44 // int(gain.max())]
+    if not len(rounds):
+        return False
     before = tokens = start[:, None] + gain[:, None] * rounds
     try:
         with semantics.scope.trial():
@@ -58,4 +61,6 @@ def _repeats(semantics: Semantics, start: Tokens, gain: Tokens, sequence: list[i
                 tokens = semantics.fire(t, tokens)
     except (SymspnError, ShapeParametersError):
         return False
-    return bool((tokens - before == gain[:, None]).all())
+    # A gain that grows, as when an update doubles a place, must still point the same way.
+    times = (tokens - before)[gain.argmax()] // gain.max()
+    return bool((times >= 1).all() and (tokens - before == gain[:, None] * times).all())

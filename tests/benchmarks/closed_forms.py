@@ -1,0 +1,88 @@
+"""Closed forms beside parametric Storm, and the cost of large ones.
+
+    python tests/benchmarks/closed_forms.py
+
+Each case runs in a process of its own, after a warm-up on a tiny net. The time is from loading the model
+to holding the formula; the memory is the process's peak. Storm needs the `benchmark` extra.
+"""
+
+import resource
+import statistics
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from fractions import Fraction
+from pathlib import Path
+
+MODELS = Path(__file__).parent.parent / "models"
+POINT = {"lam": 1, "mu1": 2, "mu2": 3}
+
+TANDEM = """
+ctmc
+const double lam; const double mu1; const double mu2;
+module tandem
+  q1 : [0..{C}] init 0; q2 : [0..{C}] init 0;
+  [] q1 < {C} -> lam : (q1'=q1+1);
+  [] q1 > 0 & q2 < {C} -> mu1 : (q1'=q1-1) & (q2'=q2+1);
+  [] q2 > 0 -> mu2 : (q2'=q2-1);
+endmodule
+"""
+
+
+def with_symspn(name, values):
+    import sympy
+
+    import symspn as spn
+
+    sympy.core.cache.clear_cache()
+    start = time.perf_counter()
+    try:
+        formula = spn.formula(spn.load(MODELS / f"{name}.toml"), values=values)
+    except spn.LimitError:
+        return time.perf_counter() - start, "refused"
+    return time.perf_counter() - start, formula.evaluate()["empty"]
+
+
+def with_storm(name, values):
+    import stormpy
+    import stormpy.pars
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "tandem.prism"
+        path.write_text(TANDEM.format(**values))
+        start = time.perf_counter()
+        program = stormpy.parse_prism_program(str(path), prism_compat=True)
+        properties = stormpy.parse_properties("LRA=? [q1+q2=0]", program)
+        model = stormpy.build_parametric_model(program, properties)
+        function = stormpy.model_checking(model, properties[0]).at(model.initial_states[0])
+        elapsed = time.perf_counter() - start
+    point = {variable: stormpy.RationalRF(POINT[variable.name]) for variable in function.gather_variables()}
+    return elapsed, float(Fraction(str(function.evaluate(point))))
+
+
+def in_child(tool, name, values):
+    tool("tandem", {"C": 1})
+    seconds, value = tool(name, values)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, value, peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def measured(tool, name, values, repeats=1):
+    runs = []
+    for _ in range(repeats):
+        with ProcessPoolExecutor(1) as pool:
+            runs.append(pool.submit(in_child, tool, name, values).result())
+    seconds, (_, value, megabytes) = statistics.median(run[0] for run in runs), runs[0]
+    print(f"{tool.__name__[5:]:7} {name:7} {values!s:11} {seconds:8.3f} s {megabytes:6.0f} MB   empty = {value}")
+    return seconds
+
+
+if __name__ == "__main__":
+    ours = measured(with_symspn, "tandem", {"C": 3}, repeats=5)
+    try:
+        print(f"ratio: {measured(with_storm, 'tandem', {'C': 3}, repeats=5) / ours:.0f} times faster than Storm")
+    except ImportError:
+        print("stormpy is not installed, so there is no ratio")
+    for name, values in [("tandem", {"C": 6}), ("mdck", {"K": 40}), ("tandem", {"C": 12}), ("mdck", {"K": 300})]:
+        measured(with_symspn, name, values)
