@@ -115,21 +115,30 @@ def test_wrong_options(options, message):
 
 
 def test_numbers_need_values():
-    for text, message in [(MACHINE.replace("0.1", '"free"'), "--set lam="), (MACHINE.replace("Det(2)", "General(G)"), "unspecified")]:
+    for text, message in [
+        (MACHINE.replace("0.1", '"free"'), "--set lam="),
+        (MACHINE.replace("Det(2)", "General(G)"), "unspecified"),
+    ]:
         result = command("steady", text)
         assert result.exit_code == 2 and message in result.stderr
         assert command("formula", text).exit_code == command("info", text).exit_code == 0
 
 
 UNSOLVABLE = [
-    (MACHINE.replace('output = "down"', 'output = ["up", "down"]').replace('output = "up", ', ""), r"unbounded.*place 'down'"),
+    (
+        MACHINE.replace('output = "down"', 'output = ["up", "down"]').replace('output = "up", ', ""),
+        r"unbounded.*place 'down'",
+    ),
     (MACHINE.replace('output = "up",', 'output = "up", update = { up = "2*up" },'), r"unbounded.*'(up|down)'"),
-    (model_text("tandem", {"inhibit = { q2 = \"C\" }, ": ""}), r"unbounded.*place 'q2'"),
+    (model_text("tandem", {'inhibit = { q2 = "C" }, ': ""}), r"unbounded.*place 'q2'"),
     (MACHINE.replace('"Exp(lam)"', '"Immediate"').replace('"Det(2)"', '"Immediate"'), r"trap.*'fail' and 'repair'"),
     (MACHINE.replace("Exp(lam)", "Det(0)").replace("Det(2)", "Det(0)"), r"time stops"),
     (MACHINE.replace("Det(2)", "Pareto(1, 1)"), r"'repair'.*mean of its delay is infinite"),
     (MACHINE.replace("P(up == 1)", "1/P(up == 2)"), r"'available'.*undefined"),
-    (model_text("mg122", {"Det(w)": "Exp(0.5)", "prd": "pri", "Exp(lam)": "Exp(0.5)"}), r"'low_serve'.*mean period is infinite"),
+    (
+        model_text("mg122", {"Det(w)": "Exp(0.5)", "prd": "pri", "Exp(lam)": "Exp(0.5)"}),
+        r"'low_serve'.*mean period is infinite",
+    ),
     (model_text("producers"), r"overlap.*'produce1' and 'produce2'.*\(p1=1, p2=1\)"),
     (model_text("mdck", {"c = 1 ": "c = 2 "}), r"overlap.*'serve'.*servers"),
 ]

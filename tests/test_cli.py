@@ -56,4 +56,6 @@ def test_long_formulas_get_named_parts():
 def test_help_does_not_load_the_mathematics():
     check = "import sys, symspn.cli; assert not {'sympy', 'numpy', 'scipy'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
-    assert "formula" in subprocess.run([sys.executable, "-m", "symspn", "--help"], capture_output=True, text=True).stdout
+    assert (
+        "formula" in subprocess.run([sys.executable, "-m", "symspn", "--help"], capture_output=True, text=True).stdout
+    )

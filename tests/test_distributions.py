@@ -1,5 +1,6 @@
 """Each distribution under each policy and in a race, against renewal formulas integrated with SciPy."""
 
+import itertools
 import math
 
 import numpy as np
@@ -43,7 +44,9 @@ LAWS = {
     "Pareto(3, 0.5)": (stats.pareto(3, scale=0.5).pdf, [0.5, 5, INF], []),
     "PhaseType([0.3, 0.7], [[-2, 1], [0, -2]])": phases([0.3, 0.7], [[-2, 1], [0, -2]]),
     "PhaseType([1, 0], [[-3, 2], [1, -2.5]])": phases([1, 0], [[-3, 2], [1, -2.5]]),
-    "PhaseType([1, 0, 0], [[-4, 4, 0], [0, -4, 4], [1, 0, -4]])": phases([1, 0, 0], [[-4, 4, 0], [0, -4, 4], [1, 0, -4]]),
+    "PhaseType([1, 0, 0], [[-4, 4, 0], [0, -4, 4], [1, 0, -4]])": phases(
+        [1, 0, 0], [[-4, 4, 0], [0, -4, 4], [1, 0, -4]]
+    ),
     "Mixture((0.4, Det(1)), (0.6, Exp(0.9)))": (lambda x: 0.6 * 0.9 * math.exp(-0.9 * x), [0, 5, INF], [(1, 0.4)]),
     "Shifted(0.5, Gamma(1.5, 2))": (stats.gamma(1.5, 0.5, 0.5).pdf, [0.5, 5, INF], []),
     "Shifted(1, Weibull(1.5, 2))": (lambda x: WEIBULL.pdf(x - 1), [1, 5, INF], []),
@@ -57,7 +60,11 @@ LAWS = {
 HEAVY = ("Weibull(0.7", "LogNormal", "Pareto")
 LATTICES = {
     "Geometric(0.4, 0.5)": (None, [], [(0.5 * k, 0.4 * 0.6 ** (k - 1)) for k in range(1, 200)]),
-    "DiscretePhaseType([1, 0], [[0.5, 0.5], [0, 0.5]], 2)": (None, [], [(2 * k, (k - 1) / 2**k) for k in range(2, 200)]),
+    "DiscretePhaseType([1, 0], [[0.5, 0.5], [0, 0.5]], 2)": (
+        None,
+        [],
+        [(2 * k, (k - 1) / 2**k) for k in range(2, 200)],
+    ),
 }
 
 
@@ -68,14 +75,18 @@ def mean_of(function, law, kink=None):
     def integrand(x):
         return 0 if (weight := density(x)) < 1e-200 or math.isnan(weight) else function(x) * weight
 
-    parts = [integrate.quad(integrand, a, b, epsabs=1e-13, epsrel=1e-12, limit=200)[0] for a, b in zip(points, points[1:], strict=False)]
+    parts = [
+        integrate.quad(integrand, a, b, epsabs=1e-13, epsrel=1e-12, limit=200)[0] for a, b in itertools.pairwise(points)
+    ]
     return sum(parts) + sum(mass * function(x) for x, mass in impulses)
 
 
 def response(law, policy, lam=0.2, mu=2):
     if policy == "prs":
         return (1 + lam / mu) * mean_of(lambda x: x, law)
-    attempts = 1 / mean_of(lambda x: math.exp(-lam * x), law) if policy == "prd" else mean_of(lambda x: math.exp(lam * x), law)
+    attempts = (
+        1 / mean_of(lambda x: math.exp(-lam * x), law) if policy == "prd" else mean_of(lambda x: math.exp(lam * x), law)
+    )
     return (1 / lam + 1 / mu) * (attempts - 1)
 
 

@@ -46,7 +46,11 @@ def saved(net, folder):
     return spn.load(folder / "saved.toml")
 
 
-@pytest.mark.parametrize("text", [FORMAT_1, *(path.read_text() for path in sorted(ROOT.glob("[tw]*/models/*.toml")))], ids=lambda text: text.split('"')[1][:20])
+@pytest.mark.parametrize(
+    "text",
+    [FORMAT_1, *(path.read_text() for path in sorted(ROOT.glob("[tw]*/models/*.toml")))],
+    ids=lambda text: text.split('"')[1][:20],
+)
 def test_round_trip(text, tmp_path):
     net = from_text(text)
     assert parts(saved(net, tmp_path)) == parts(net)
@@ -65,7 +69,10 @@ def test_distributions_round_trip(law, tmp_path):
 
 def test_a_net_built_with_sympy_round_trips(tmp_path):
     a, b, x = sp.symbols("a b x", positive=True)
-    delay = spn.Mixture((sp.Rational(1, 3), spn.Det(sp.sqrt(a) / b - sp.pi / 7)), (sp.Rational(2, 3), spn.Pdf((0, sp.oo, b * sp.exp(-b * x)))))
+    delay = spn.Mixture(
+        (sp.Rational(1, 3), spn.Det(sp.sqrt(a) / b - sp.pi / 7)),
+        (sp.Rational(2, 3), spn.Pdf((0, sp.oo, b * sp.exp(-b * x)))),
+    )
     net = net_of({"p": 1}, {"t": (delay, "p", "p")})
     values = {"a": 9, "b": 2}
     expected = 1 / ((1.5 - float(sp.pi) / 7) / 3 + 1 / 3)
@@ -76,7 +83,11 @@ def random_expression(rng, depth):
     if depth == 0:
         return rng.choice(["2", "3", "0.5", "k"])
     left, right = (random_expression(rng, rng.randrange(depth)) for _ in range(2))
-    return rng.choice([f"{left} {op} {right}" for op in "+-*/"] + [f"({left}) {op} ({right})" for op in "-*/"] + [f"-{left}", f"({left})**2", f"2**-({left} < {right})", f"max({left}, {right})"])
+    return rng.choice(
+        [f"{left} {op} {right}" for op in "+-*/"]
+        + [f"({left}) {op} ({right})" for op in "-*/"]
+        + [f"-{left}", f"({left})**2", f"2**-({left} < {right})", f"max({left}, {right})"]
+    )
 
 
 def test_precedence_is_pythons(tmp_path):

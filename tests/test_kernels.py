@@ -55,8 +55,7 @@ def test_maintenance_with_any_failure_law():
 
 
 @pytest.mark.parametrize(
-    ("policy", "served"),
-    [("prd", (1 / G_star(lam) - 1) / lam), ("prs", G_mean), ("pri", (G_star(-lam) - 1) / lam)],
+    ("policy", "served"), [("prd", (1 / G_star(lam) - 1) / lam), ("prs", G_mean), ("pri", (G_star(-lam) - 1) / lam)]
 )
 def test_response_with_any_service_law(policy, served):
     assert same(spn.formula(job("General(G)", policy))["response"], served * (1 + lam / mu))
@@ -96,7 +95,9 @@ def test_cycles_in_the_subordinated_chain(rates):
     assert at(formula["first"], **values) == pytest.approx(expected, rel=1e-12)
     assert formula.evaluate(values)["first"] == pytest.approx(expected, rel=1e-12)
     # The roots of a RootSum move with the parameters.
-    shifted = [first_share([x + h * (rate == lam) for x, rate in zip(numbers, rates, strict=True)], 0.8) for h in (1e-5, -1e-5)]
+    shifted = [
+        first_share([x + h * (rate == lam) for x, rate in zip(numbers, rates, strict=True)], 0.8) for h in (1e-5, -1e-5)
+    ]
     assert at(formula["first"].diff(lam), **values) == pytest.approx((shifted[0] - shifted[1]) / 2e-5, rel=1e-6)
 
 
@@ -115,7 +116,11 @@ def test_removable_singularity(second):
     formula, exported = spn.formula(two_stages()), {}
     exec(formula.python(), exported)
     assert sp.Ne(lam, mu) in [condition.canonical for condition in formula.conditions]
-    for found in (spn.steady_state(two_stages(), values=values)["middle"], formula.function("middle")(**values), exported["middle"](**values)):
+    for found in (
+        spn.steady_state(two_stages(), values=values)["middle"],
+        formula.function("middle")(**values),
+        exported["middle"](**values),
+    ):
         assert found == pytest.approx(expected, rel=1e-13)
 
 
@@ -145,7 +150,11 @@ def test_defaults_pick_the_branch():
 
 def test_the_callers_own_symbols_come_back():
     rate, repair = sp.Symbol("λ"), sp.Symbol("mu", real=True)
-    net = net_of({"up": 1, "down": 0}, {"fail": (spn.Exp(rate), "up", "down"), "repair": (spn.Det(1 / repair), "down", "up")}, {"A": "P(up == 1)"})
+    net = net_of(
+        {"up": 1, "down": 0},
+        {"fail": (spn.Exp(rate), "up", "down"), "repair": (spn.Det(1 / repair), "down", "up")},
+        {"A": "P(up == 1)"},
+    )
     formula = spn.formula(net)
     assert formula["A"] == repair / (rate + repair)
     assert formula.probabilities == {(1, 0): repair / (rate + repair), (0, 1): rate / (rate + repair)}
@@ -154,7 +163,11 @@ def test_the_callers_own_symbols_come_back():
 
 
 def test_absorbing_and_vanishing_start():
-    transitions = {"left": ("Immediate", "s0", "a", {"weight": lam}), "right": ("Immediate", "s0", "b"), "go": (spn.Exp(mu), "a", "b")}
+    transitions = {
+        "left": ("Immediate", "s0", "a", {"weight": lam}),
+        "right": ("Immediate", "s0", "b"),
+        "go": (spn.Exp(mu), "a", "b"),
+    }
     k = spn.kernels(net_of({"s0": 1, "a": 0, "b": 0}, transitions))
     assert k.initial.tolist() == [[lam / (lam + 1), 1 / (lam + 1)]]
     assert k.alpha.tolist() == [[1 / mu, 0], [0, sp.oo]]

@@ -17,7 +17,9 @@ def test_kanban():
     assert within_error(result, "throughput", 0.2330711660097, slack=1e-13)
 
 
-@pytest.mark.parametrize(("delay", "second_moment"), [("Det(d)", 1), ("Uniform(0, 2)", 4 / 3), ("Gamma(2.5, 2.5)", 1.4)])
+@pytest.mark.parametrize(
+    ("delay", "second_moment"), [("Det(d)", 1), ("Uniform(0, 2)", 4 / 3), ("Gamma(2.5, 2.5)", 1.4)]
+)
 def test_pollaczek_khinchine(delay, second_moment):
     result = spn.steady_state(model("mdck", {"Det(d)": delay}), values={"K": 300, "lam": 0.8})
     assert result.method == "embedded"

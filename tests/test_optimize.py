@@ -78,7 +78,9 @@ def test_a_parameter_that_counts():
         return 10 * 0.5 * (1 - weights[-1] / sum(weights)) - capacity / 10
 
     for keys in ({"inhibit": {"n": "K"}}, {"guard": "n < K"}):
-        net = net_of({"n": 0}, {"arrive": ("Exp(0.5)", (), "n", keys), "serve": ("Exp(1)", "n", ())}, parameters={"K": 2})
+        net = net_of(
+            {"n": 0}, {"arrive": ("Exp(0.5)", (), "n", keys), "serve": ("Exp(1)", "n", ())}, parameters={"K": 2}
+        )
         best = spn.optimize(net, maximize="10*X(serve) - K/10", over={"K": (1, 12)})
         assert best.optimum["K"] == max(range(1, 13), key=profit)
 
@@ -93,7 +95,9 @@ def test_a_range_that_is_partly_unsolvable():
 @pytest.mark.filterwarnings("ignore:the optimal")
 def test_without_a_closed_form():
     """Far from full, the queue is M/D/1/∞, where the profit is 4ρ − ρ − ρ²/(2 − 2ρ)."""
-    best = spn.optimize(model("mdck"), maximize="4*served - length", over={"lam": (0.1, 0.8)}, values={"K": 80}, method="embedded")
+    best = spn.optimize(
+        model("mdck"), maximize="4*served - length", over={"lam": (0.1, 0.8)}, values={"K": 80}, method="embedded"
+    )
     assert abs(best.optimum["lam"] - (1 - 1 / math.sqrt(7))) <= best.optimum_error["lam"] < 1e-5
 
 

@@ -19,8 +19,28 @@ def check(net, expected, **options):
 
 
 def test_two_closed_classes():
-    net = net_of({"s": 1, "a": 0, "b": 0, "c": 0}, {"one": ("Exp(1)", "s", "a"), "three": ("Exp(3)", "s", "b"), "on": ("Det(1)", "b", "c"), "off": ("Det(2)", "c", "b")})
-    check(net, {"P(a == 1)": 1 / 4, "P(b == 1)": 1 / 4, "P(s == 1)": 0, "X(on)": 1 / 4, "MeanTimeTo(a == 1)": math.inf, "MeanTimeTo(s == 0)": 1 / 4, "MeanTimeTo(s == 1)": 0, "1/MeanTimeTo(a == 1)": 0})
+    net = net_of(
+        {"s": 1, "a": 0, "b": 0, "c": 0},
+        {
+            "one": ("Exp(1)", "s", "a"),
+            "three": ("Exp(3)", "s", "b"),
+            "on": ("Det(1)", "b", "c"),
+            "off": ("Det(2)", "c", "b"),
+        },
+    )
+    check(
+        net,
+        {
+            "P(a == 1)": 1 / 4,
+            "P(b == 1)": 1 / 4,
+            "P(s == 1)": 0,
+            "X(on)": 1 / 4,
+            "MeanTimeTo(a == 1)": math.inf,
+            "MeanTimeTo(s == 0)": 1 / 4,
+            "MeanTimeTo(s == 1)": 0,
+            "1/MeanTimeTo(a == 1)": 0,
+        },
+    )
     assert sorted(spn.info(net).closed_classes) == [1, 2]
 
 
@@ -30,7 +50,10 @@ def test_a_constant_races_an_exponential_into_absorption():
 
 
 def test_a_clock_that_never_wins_leads_nowhere():
-    net = net_of({"s": 1, "a": 0, "b": 0}, {"fast": ("Uniform(0, 1)", "s", "a"), "slow": ("Det(2)", "s", "b"), "back": ("Exp(2)", "a", "s")})
+    net = net_of(
+        {"s": 1, "a": 0, "b": 0},
+        {"fast": ("Uniform(0, 1)", "s", "a"), "slow": ("Det(2)", "s", "b"), "back": ("Exp(2)", "a", "s")},
+    )
     check(net, {"P(s == 1)": 0.5, "P(b == 1)": 0, "MeanTimeTo(a == 1)": 0.5})
 
 
@@ -68,28 +91,47 @@ def test_resample_on(events, policy):
 
 @pytest.mark.parametrize(("policy", "mean"), [("prd", 2 / (1 - E**-2) - 1), ("prs", 1), ("pri", (E**2 - 1) / 2 - 1)])
 def test_a_vanishing_marking_preempts(policy, mean):
-    transitions = {"tick": ("Uniform(0, 2)", "p", "p", {"policy": policy}), "poke": ("Exp(1)", "p", "v"), "back": ("Immediate", "v", "p")}
+    transitions = {
+        "tick": ("Uniform(0, 2)", "p", "p", {"policy": policy}),
+        "poke": ("Exp(1)", "p", "v"),
+        "back": ("Immediate", "v", "p"),
+    }
     check(net_of({"p": 1, "v": 0}, transitions), {"X(tick)": 1 / mean, "X(back)": 1})
 
 
 @pytest.mark.parametrize("policy", ["prd", "prs", "pri"])
 def test_speed_zero_pauses_without_preempting(policy):
-    transitions = {"tick": ("Uniform(1, 3)", (), (), {"speed": "3*on", "policy": policy}), "stop": ("Exp(1)", "on", "off"), "go": ("Exp(2)", "off", "on")}
+    transitions = {
+        "tick": ("Uniform(1, 3)", (), (), {"speed": "3*on", "policy": policy}),
+        "stop": ("Exp(1)", "on", "off"),
+        "go": ("Exp(2)", "off", "on"),
+    }
     check(net_of({"on": 1, "off": 0}, transitions), {"X(tick)": 2 / 3 * 3 / 2})
 
 
 def test_racers_with_their_own_speeds():
-    transitions = {"a": ("Uniform(0, 2)", "p", "p", {"speed": 2, "resample_on": "b"}), "b": ("Det(1.5)", "p", "p", {"speed": 3, "resample_on": "a"})}
+    transitions = {
+        "a": ("Uniform(0, 2)", "p", "p", {"speed": 2, "resample_on": "b"}),
+        "b": ("Det(1.5)", "p", "p", {"speed": 3, "resample_on": "a"}),
+    }
     check(net_of({"p": 1}, transitions), {"X(a)": 0.5 / 0.375, "X(b)": 0.5 / 0.375})
 
 
 def test_a_race_decided_through_a_vanishing_marking():
-    transitions = {"a": ("Uniform(0, 2)", "x", "v"), "b": ("Det(1)", "y", "v"), "clear": ("Immediate", "v", "rest", {"update": {"x": 0, "y": 0}}), "again": ("Exp(4)", "rest", ["x", "y"])}
+    transitions = {
+        "a": ("Uniform(0, 2)", "x", "v"),
+        "b": ("Det(1)", "y", "v"),
+        "clear": ("Immediate", "v", "rest", {"update": {"x": 0, "y": 0}}),
+        "again": ("Exp(4)", "rest", ["x", "y"]),
+    }
     check(net_of({"x": 1, "y": 1, "v": 0, "rest": 0}, transitions), {"P(rest == 1)": 0.25, "X(b)": 0.5})
 
 
 def test_a_prs_job_on_a_machine_that_fails_for_good():
-    transitions = {"work": ("Det(1)", "job", "done", {"policy": "prs", "inhibit": "down"}), "fail": ("Exp(1)", "up", "down")}
+    transitions = {
+        "work": ("Det(1)", "job", "done", {"policy": "prs", "inhibit": "down"}),
+        "fail": ("Exp(1)", "up", "down"),
+    }
     check(net_of({"job": 1, "done": 0, "up": 1, "down": 0}, transitions), {"P(done == 1)": 1 / E})
 
 
@@ -105,14 +147,30 @@ def erlang_loss(load, servers):
     return load**servers / math.factorial(servers) / sum(load**k / math.factorial(k) for k in range(servers + 1))
 
 
-@pytest.mark.parametrize(("delay", "keys"), [("Exp(1)", {"servers": "infinite"}), ("Exp(1)", {"servers": "c"}), ("Exp(min(n, c))", {}), ("Exp(0.5)", {"speed": "2*#n"})])
+@pytest.mark.parametrize(
+    ("delay", "keys"),
+    [
+        ("Exp(1)", {"servers": "infinite"}),
+        ("Exp(1)", {"servers": "c"}),
+        ("Exp(min(n, c))", {}),
+        ("Exp(0.5)", {"speed": "2*#n"}),
+    ],
+)
 def test_servers_and_marking_dependent_rates(delay, keys):
-    net = net_of({"n": 0}, {"arrive": ("Exp(2)", (), "n", {"guard": "n < c"}), "serve": (delay, "n", (), keys)}, parameters={"c": 3})
+    net = net_of(
+        {"n": 0},
+        {"arrive": ("Exp(2)", (), "n", {"guard": "n < c"}), "serve": (delay, "n", (), keys)},
+        parameters={"c": 3},
+    )
     check(net, {"P(n == c)": erlang_loss(2, 3), "X(serve)": 2 * (1 - erlang_loss(2, 3))})
 
 
 def test_a_rate_of_zero_bounds_the_net():
-    net = net_of({"n": 0}, {"fail": ("Exp(lam*(N - n))", (), "n"), "fix": ("Exp(if(n > 0, n/0.1/10, 1/n))", "n", ())}, parameters={"lam": 1, "N": 4})
+    net = net_of(
+        {"n": 0},
+        {"fail": ("Exp(lam*(N - n))", (), "n"), "fix": ("Exp(if(n > 0, n/0.1/10, 1/n))", "n", ())},
+        parameters={"lam": 1, "N": 4},
+    )
     formula = spn.formula(net, measures="E(n)")
     lam = formula.symbols["lam"]
     assert formula["E(n)"] == 4 * lam / (1 + lam) and dict(formula.fixed) == {"N": 4}
@@ -129,7 +187,9 @@ def test_multiplicities_see_the_marking_before():
 
 
 def test_yields_to():
-    net = net_of({"s": 1, "a": 0, "b": 0}, {"polite": ("Exp(9)", "s", "a", {"yields_to": "rude"}), "rude": ("Exp(1)", "s", "b")})
+    net = net_of(
+        {"s": 1, "a": 0, "b": 0}, {"polite": ("Exp(9)", "s", "a", {"yields_to": "rude"}), "rude": ("Exp(1)", "s", "b")}
+    )
     check(net, {"E(b)": 1})
 
 

@@ -59,7 +59,9 @@ class Info(Printable):
             more = f" and {kind.count - len(kind.starts):,} more" if kind.count > len(kind.starts) else ""
             how = f"dominant {dominant}" if dominant else "no dominant transition"
             rows.append(["periods", f"{how}: from {', '.join(map(str, kind.starts))}{more}"])
-        return rows + [[f"method {name}", "applies" if why is True else f"no: {why}"] for name, why in self.methods.items()]
+        return rows + [
+            [f"method {name}", "applies" if why is True else f"no: {why}"] for name, why in self.methods.items()
+        ]
 
     def __str__(self) -> str:
         return tables.table(self.rows())
@@ -84,7 +86,9 @@ def _described(run: Run) -> Info:
         if len(starts[dominant]) < 3:
             starts[dominant].append(graph.marking(marking))
     kinds = [
-        PeriodKind(Frozen({transitions[t].name: transitions[t].policy for t in dominant}), count, tuple(starts[dominant]))
+        PeriodKind(
+            Frozen({transitions[t].name: transitions[t].policy for t in dominant}), count, tuple(starts[dominant])
+        )
         for dominant, count in counts.items()
     ]
     obstacle = None

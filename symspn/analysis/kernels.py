@@ -85,7 +85,9 @@ def _derived(run: Run, budget: float | None) -> Kernels:
         raise LimitError(f"the kernels would have more than {_MOST_ENTRIES:,} entries each. Use `formula` or `steady`")
     limit, transform = tangible_kernels(periods, field, sp.S.Zero), tangible_kernels(periods, field, s)
     if periods.dominated:
-        derivation.note_poles(value for rows in (limit.moves, limit.stay) for row in rows.values() for value in row.values())
+        derivation.note_poles(
+            value for rows in (limit.moves, limit.stay) for row in rows.values() for value in row.values()
+        )
     states = list(transform.stay)
 
     def matrix(rows: Matrix, columns: list[int], factor: sp.Expr = sp.S.One) -> sp.Matrix:

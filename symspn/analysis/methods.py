@@ -82,7 +82,7 @@ class Symbolic:
         passages = {passage: solve.visits(run.periods(passage), field, {}) for passage in run.passages}
         time = np.zeros(len(run.periods().graph)) if whole else None
 
-        def measures(evaluate: Evaluator) -> dict[str, arb]:
+        def measures(evaluate: Evaluator) -> dict[Hashable, arb]:
             balls = elimination.Balls(evaluate)
             found: dict[Hashable, arb | None] = dict.fromkeys(run.averages, arb(0))
             if whole is not None and time is not None:
@@ -91,7 +91,8 @@ class Symbolic:
             for passage, visits in passages.items():
                 found[passage] = elimination.mean_time(visits, solve.targets(run.periods(passage)), balls)
             # The probabilities are part of the result, so they too must be sharp.
-            return combined(run, found) | {key: ball for key, ball in found.items() if isinstance(key, int)}  # type: ignore[operator]
+            shares = {key: ball for key, ball in found.items() if isinstance(key, int)}
+            return dict([*combined(run, found).items(), *shares.items()])
 
         balls = refined(measures, landmarks=run.scope.landmarks)
         return Solution(_as_floats({name: balls[name] for name in run.measures.formulas}), time)
@@ -106,11 +107,13 @@ class Embedded:
         for period in periods.dominated:
             if len(period.markings) > LARGEST_DENSE:
                 name = periods.graph.semantics.names(period.dominant)[0]
-                return f"the period of '{name}' passes through more than {LARGEST_DENSE:,} markings; make the net smaller"
+                return f"the period of '{name}' passes through more than {LARGEST_DENSE:,} markings"
         return periods.overlap
 
     def solve(self, run: Run, tolerance: float) -> Solution:
-        processes = {periods: [Subordinated(periods.graph, p) for p in periods.dominated] for periods in run.every_periods()}
+        processes = {
+            periods: [Subordinated(periods.graph, p) for p in periods.dominated] for periods in run.every_periods()
+        }
         for process in (process for group in processes.values() for process in group):
             demand_finite_mean_period(process)
         rewards = run.rewards()
@@ -138,15 +141,23 @@ class Embedded:
 def combined(run: Run, primitives: Mapping[Hashable, arb | None]) -> dict[str, arb]:
     """The measures, with the errors of their primitives carried through. None stands for infinity."""
     unknowns = run.measures.unknowns
-    exact = {unknowns[key]: sp.oo if primitives[key] is None else sp.S.Zero for key in unknowns if primitives[key] is None or primitives[key].is_zero()}  # type: ignore[union-attr]
+    exact = {
+        unknown: sp.oo if ball is None else sp.S.Zero
+        for key, unknown in unknowns.items()
+        if (ball := primitives[key]) is None or ball.is_zero()
+    }
     evaluate = Evaluator({unknown: acb(primitives[key]) for key, unknown in unknowns.items() if unknown not in exact})
-    return {name: evaluate.real(defined(name, formula.xreplace(exact))) for name, formula in run.measures.formulas.items()}
+    return {
+        name: evaluate.real(defined(name, formula.xreplace(exact))) for name, formula in run.measures.formulas.items()
+    }
 
 
 def defined(name: str, formula: sp.Expr) -> sp.Expr:
     if formula.has(sp.nan, sp.zoo):
         with located("measures", name):
-            raise UnsolvableError("it is undefined: it divides by 0, or takes infinity from infinity; guard it with if(...)")
+            raise UnsolvableError(
+                "it is undefined: it divides by 0, or takes infinity from infinity; guard it with if(...)"
+            )
     return formula
 
 
@@ -157,7 +168,9 @@ def _as_floats(balls: Mapping[str, arb]) -> dict[str, tuple[float, float]]:
         result[name] = (float(ball), 0.0) if infinite else to_float(ball)
         if np.isnan(result[name][0]):
             with located("measures", name):
-                raise UnsolvableError("it has no real value that can be computed; check what it divides by, or takes the root or logarithm of")
+                raise UnsolvableError(
+                    "it has no real value that can be computed; check its divisors, roots and logarithms"
+                )
     return result
 
 

@@ -45,13 +45,17 @@ class _Form:
         if formula.is_infinite:
             return arb.pos_inf() if formula is sp.oo else arb.neg_inf()
         try:
-            ball = refined(lambda evaluate: {0: evaluate.real(formula)}, self._exact(point), self.run.scope.landmarks, 2**11)[0]
+            ball = refined(
+                lambda evaluate: {0: evaluate.real(formula)}, self._exact(point), self.run.scope.landmarks, 2**11
+            )[0]
         except ModelError:  # a special function whose derivative is not known
             return None
         return ball if is_sharp(ball) else None
 
     def _exact(self, point: Point) -> dict[sp.Basic, sp.Expr]:
-        return {symbol: sp.Rational(*_decimal(x).as_integer_ratio()) for symbol, x in zip(self.symbols, point, strict=True)}
+        return {
+            symbol: sp.Rational(*_decimal(x).as_integer_ratio()) for symbol, x in zip(self.symbols, point, strict=True)
+        }
 
 
 def _decimal(x: float) -> Fraction:
@@ -86,7 +90,9 @@ class Objective:
         return {**self._values, **{axis: number(_decimal(x)) for axis, x in zip(self._axes, point, strict=True)}}
 
     def derive(self, point: Point) -> _Form:
-        self._forms.insert(0, _Form(Run(self._net, self.values_at(point), self._measures, self._axes), self._name, self._axes))
+        self._forms.insert(
+            0, _Form(Run(self._net, self.values_at(point), self._measures, self._axes), self._name, self._axes)
+        )
         return self._forms[0]
 
     def is_smooth_between(self, left: Point, right: Point) -> bool:
@@ -100,7 +106,9 @@ class Objective:
         field, tidy = form.derivation.field, form.derivation.tidy
         try:
             top = field(form.derivative(axis)).parts[0]
-            factors = [tidy(field.polynomial(factor)) for factor, _ in tidy.factors(top)[1]] if not top.is_zero() else []
+            factors = (
+                [tidy(field.polynomial(factor)) for factor, _ in tidy.factors(top)[1]] if not top.is_zero() else []
+            )
             side = sp.Mul(*(f for f in factors if f.has(form.symbols[axis]) and not f.is_positive))
         except LimitError:
             side = form.derivative(axis)
@@ -144,7 +152,11 @@ class Objective:
         if form is not None and not any(isinstance(c, sp.Eq) for c in form.run.scope.conditions):
             ball = form.ball(form.derivative(axis), point)
             if ball is not None:
-                return 0.0 if ball.contains(0) else self._sign * (float(ball) or math.copysign(5e-324, int(ball > 0) - 0.5))
+                return (
+                    0.0
+                    if ball.contains(0)
+                    else self._sign * (float(ball) or math.copysign(5e-324, int(ball > 0) - 0.5))
+                )
         return self._difference(point, axis, 1e-10 if self.is_exact else 1e-5)
 
     def _difference(self, point: Point, axis: int, share: float) -> float:

@@ -57,7 +57,10 @@ class Optimum(SteadyState):
 
     def latex(self) -> str:
         header, *body = self._rows()
-        found = [[name, tables.number(x, self.optimum_error[name]), tables.bound(self.optimum_error[name])] for name, x in self.optimum.items()]
+        found = [
+            [name, tables.number(x, self.optimum_error[name]), tables.bound(self.optimum_error[name])]
+            for name, x in self.optimum.items()
+        ]
         equations = [f"{text.latex(equation.lhs)} &= 0" for equation in self.equations.values()]
         return text.aligned(["&" + tables.latex_table([["", *header[1:]], *found, *body]), *equations])
 
@@ -96,12 +99,14 @@ def optimize(
             if peak is not None and (best is None or peak.height > best[0].height):
                 best = peak, objective
         if best is None:
-            raise failures[0] if failures else UnsolvableError(f"'{measure[0]}' is infinite in the whole range")
+            raise (failures[0] if failures else UnsolvableError(f"'{measure[0]}' is infinite in the whole range"))
         if failures:
             warn(f"part of the range was left out of the search, because there {failures[0]}")
         others = selected(net, measures) if measures is not None or net.measures else {}
         shown = dict([measure]) | (steady_only(dict([measure]) | others, asked_for=measures is not None))
-        state = steady_state(net, values=best[1].values_at(best[0].point), measures=shown, method=method, tolerance=tolerance)
+        state = steady_state(
+            net, values=best[1].values_at(best[0].point), measures=shown, method=method, tolerance=tolerance
+        )
         return _result(state, measure[0], box, axes, *best)
 
 
@@ -119,7 +124,12 @@ def _inside(box: Sequence[tuple[float, float]]) -> tuple[float, ...]:
 
 
 def _result(
-    state: SteadyState, name: str, box: Mapping[str, tuple[float, float]], axes: list[str], peak: Peak, objective: Objective
+    state: SteadyState,
+    name: str,
+    box: Mapping[str, tuple[float, float]],
+    axes: list[str],
+    peak: Peak,
+    objective: Objective,
 ) -> Optimum:
     found = {key: float(node.value) for key, node in objective.values_at(peak.point).items() if key in box}
     errors = dict.fromkeys(box, 0.0) | dict(zip(axes, peak.error, strict=True))
@@ -138,12 +148,18 @@ def _result(
         if not objective.is_exact:
             # The slope is a difference of noisy values, so its root is no sharper than they allow.
             noise = float(peak.height.rad()) / (1e-5 * abs(found[key]) or 1) + here
-            errors[key] += 1e-9 * abs(found[key]) + (2e-4 * abs(found[key]) * noise / abs(left - right) if left != right else math.inf)
+            errors[key] += 1e-9 * abs(found[key]) + (
+                2e-4 * abs(found[key]) * noise / abs(left - right) if left != right else math.inf
+            )
         if left == right == 0:
             warn(f"'{name}' does not change with '{key}' here, so other values of it are as good")
         elif errors[key] > 1e-8 * abs(found[key]):
             warn(f"the optimal '{key}' is known only to within {errors[key]:.1e}")
-        if here < 1e-3 * abs(left - right) and objective.is_smooth_between(*beside) and (equation := objective.equation(peak.point, axis)) is not None:
+        if (
+            here < 1e-3 * abs(left - right)
+            and objective.is_smooth_between(*beside)
+            and (equation := objective.equation(peak.point, axis)) is not None
+        ):
             equations[key] = equation
     return Optimum(
         **{field.name: getattr(state, field.name) for field in fields(state)},
@@ -170,7 +186,9 @@ def _ranges(
                 raise ModelError(f"expected a lower and an upper bound, not {shorten(bounds)}")
             ends = []
             for node in map(expression, bounds):
-                scope = Scope(Names(net, dict([measure]), {**given, **dict.fromkeys(named, number(1)), name: node}).parameters)
+                scope = Scope(
+                    Names(net, dict([measure]), {**given, **dict.fromkeys(named, number(1)), name: node}).parameters
+                )
                 if node.names & named.keys():
                     raise ModelError("a bound cannot depend on a parameter that is varied; give a number")
                 ends.append(float(scope.parameter(name)))
@@ -221,5 +239,8 @@ def _combinations(box: Mapping[str, tuple[float, float]]) -> list[dict[str, Expr
     if count == 0:
         raise ModelError(f"{', '.join(box)} must be whole, but the range holds no whole number; widen it")
     if count > _MOST_COMBINATIONS:
-        raise LimitError(f"{', '.join(box)} must be whole, which makes {count:,} nets to solve, past the limit of {_MOST_COMBINATIONS:,}; narrow the range")
+        raise LimitError(
+            f"{', '.join(box)} must be whole, which makes {count:,} nets to solve, "
+            f"past the limit of {_MOST_COMBINATIONS:,}; narrow the range"
+        )
     return [dict(zip(box, map(number, counts), strict=True)) for counts in itertools.product(*ranges)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from symspn.errors import unknown
 from symspn.printing import tables
@@ -21,10 +21,10 @@ class Frozen(Mapping[Key, Value]):
 
     def __getitem__(self, key: Key) -> Value:
         # A parameter may be looked up by its SymPy symbol.
-        name = getattr(key, "name", key)
+        name: Any = getattr(key, "name", key)
         if name not in self._entries and isinstance(name, str):
             raise KeyError(str(unknown("name", name, map(str, self._entries))))
-        return self._entries[name]  # type: ignore[index]
+        return self._entries[name]
 
     def __iter__(self) -> Iterator[Key]:
         return iter(self._entries)
@@ -79,7 +79,10 @@ class SteadyState(ByMeasure[float]):
     states: int
 
     def _rows(self) -> list[list[str]]:
-        body = [[name, tables.number(value, self.error[name]), tables.bound(self.error[name])] for name, value in self.items()]
+        body = [
+            [name, tables.number(value, self.error[name]), tables.bound(self.error[name])]
+            for name, value in self.items()
+        ]
         return [["measure", "value", "error"], *body]
 
     def __str__(self) -> str:

@@ -33,7 +33,7 @@ def parsed_values(values: Values) -> dict[str, Expression]:
     parsed = {}
     for key, value in (values or {}).items():
         with located("values", str(key)):
-            parsed[getattr(key, "name", key)] = expression(value)
+            parsed[str(getattr(key, "name", key))] = expression(value)
     return parsed
 
 
@@ -41,7 +41,11 @@ class Run:
     """The parameters in `symbolic` stay symbols. The net is copied, since results may look at it later."""
 
     def __init__(
-        self, net: Net, values: Mapping[str, Expression], measures: Mapping[str, Expression], symbolic: Collection[str] = ()
+        self,
+        net: Net,
+        values: Mapping[str, Expression],
+        measures: Mapping[str, Expression],
+        symbolic: Collection[str] = (),
     ) -> None:
         self.net, self.values = copy.copy(net), dict(values)
         self.names = Names(net, measures, values)
@@ -118,7 +122,8 @@ class Run:
         return {
             name: self.exported(value)
             for name, value in self.scope.used.items()
-            if name in self.values or not (value.free_symbols or getattr(definitions[name], "names", set()) & definitions.keys())
+            if name in self.values
+            or not (value.free_symbols or getattr(definitions[name], "names", set()) & definitions.keys())
         }
 
     def _warn_if_only_vanishing(self, passage: Expression) -> None:
@@ -140,8 +145,7 @@ def symbolically(
     symbolic = [
         name
         for name, default in parameters.items()
-        if default is None
-        or not (only_free or name in given or default.names & {*parameters, "inf"})
+        if default is None or not (only_free or name in given or default.names & {*parameters, "inf"})
     ]
     while True:
         try:

@@ -129,7 +129,9 @@ def _starts(surface: Surface, box: Box, density: int) -> list[Point]:
     low, high = np.array(box).T
     logarithmic = np.column_stack([_stretched(shares[:, k], *box[k]) for k in range(len(box))])
     samples = np.vstack([np.clip(low + np.vstack([corners, shares]) * (high - low), low, high), logarithmic])
-    found = [(height.mid(), point) for point in map(tuple, samples.tolist()) if (height := surface.height(point)) is not None]
+    found = [
+        (height.mid(), point) for point in map(tuple, samples.tolist()) if (height := surface.height(point)) is not None
+    ]
     ranked = [point for _, point in sorted(found, key=lambda pair: pair[0], reverse=True)]
     spots = np.array(ranked).reshape(-1, len(box))
     spots = np.argsort(np.argsort(spots, axis=0), axis=0) / max(len(ranked), 1)
@@ -197,7 +199,10 @@ def _newton(surface: Surface, box: Box, point: Point) -> tuple[Point, Point]:
         free = np.flatnonzero(~(((here == low) & ~(slope > 0)) | ((here == high) & ~(slope < 0)))).tolist()
         unit = np.maximum(np.abs(here), 1e-9 * (high - low))
         nudges = np.where(here + 1e-7 * unit < high, 1e-7, -1e-7)
-        rows = [(_gradient(surface, _moved(point, k, point[k] + nudges[k] * unit[k]), free) - slope[free]) / nudges[k] for k in free]
+        rows = [
+            (_gradient(surface, _moved(point, k, point[k] + nudges[k] * unit[k]), free) - slope[free]) / nudges[k]
+            for k in free
+        ]
         curvature = np.array(rows).reshape(len(free), len(free)) * unit[free]
         if not (np.isfinite(curvature).all() and np.isfinite(slope[free]).all()):
             break

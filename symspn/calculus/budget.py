@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 from symspn.errors import LimitError
 
-DEFAULT_BUDGET = 1e9
-# What Python adds to one operation on polynomials, in products of two terms.
-_OVERHEAD = 100
+DEFAULT_BUDGET = 5e8
+# In products of two terms: what Python adds to one operation, and what SymPy takes to hold one term.
+_OVERHEAD = 300
+TERM_COST = 10_000
 
 
 @dataclass

@@ -13,6 +13,7 @@ from typing import Any
 
 import flint
 import sympy as sp
+from sympy.core.mul import _unevaluated_Mul
 
 from symspn.calculus.budget import Budget
 
@@ -34,7 +35,9 @@ class Field:
 
     def __call__(self, expression: sp.Expr | int) -> Ratio:
         if expression not in self._known:
-            self._known[expression] = self._convert(sp.Integer(expression) if isinstance(expression, int) else expression)
+            self._known[expression] = self._convert(
+                sp.Integer(expression) if isinstance(expression, int) else expression
+            )
         return self._known[expression]
 
     def position(self, quantity: sp.Expr) -> int:
@@ -76,8 +79,12 @@ class Field:
         return sp.Add(*(self.term(powers, coefficient) for powers, coefficient in polynomial.terms()))
 
     def term(self, powers: Iterable[int], coefficient: int = 1) -> sp.Expr:
-        factors = [self.generators[position] ** int(power) for position, power in enumerate(powers) if power]
-        return sp.Mul(sp.Integer(int(coefficient)), *factors)
+        used = [(self.generators[position], int(power)) for position, power in enumerate(powers) if power]
+        # Powers of distinct symbols cannot simplify, and asking SymPy whether they do is most of the time.
+        if all(quantity.is_Symbol for quantity, _ in used):
+            factors = [sp.Pow(symbol, power, evaluate=False) if power > 1 else symbol for symbol, power in used]
+            return _unevaluated_Mul(sp.Integer(int(coefficient)), *factors)
+        return sp.Mul(sp.Integer(int(coefficient)), *(quantity**power for quantity, power in used))
 
     def _convert(self, expression: sp.Expr) -> Ratio:
         if expression.is_Rational:

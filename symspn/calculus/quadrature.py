@@ -23,7 +23,7 @@ def panels(low: arb, high: arb | None, landmarks: Iterable[arb]) -> list[tuple[a
     for mark in sorted(mark.mid() for mark in landmarks if mark.is_finite()):
         if mark > cuts[-1] * (1 + 2.0**-30) and (high is None or mark * (1 + 2.0**-30) < high):
             cuts.append(mark)
-    return list(itertools.pairwise([*cuts, high]))  # type: ignore[arg-type]
+    return list(itertools.pairwise([*cuts, high]))
 
 
 @lru_cache(maxsize=50_000)
@@ -42,7 +42,7 @@ def nodes(low: arb, high: arb | None, level: int, side: int, stride: int = 1) ->
             x, weight = low + distance, distance * slope / 2
         else:
             distance = (high - low) / (1 + growth)
-            x, weight = high - distance if side > 0 else low + distance, distance * slope * growth / (1 + growth)
+            x, weight = (high - distance if side > 0 else low + distance, distance * slope * growth / (1 + growth))
         x = x.mid()
         if not (x > low and (high is None or x < high)):
             return

@@ -6,7 +6,6 @@ from typing import Any
 
 import sympy as sp
 
-
 _BOUND_ROOT = sp.Dummy("r")
 
 
@@ -76,14 +75,14 @@ class RootSum(sp.RootSum):
         return self
 
 
-def sum_over_roots(polynomial: sp.Expr, summand: sp.Expr, root: sp.Symbol) -> sp.Expr:
-    """Σ summand over the roots of the polynomial: in radicals for a quadratic, else a RootSum."""
+def residue_sum(polynomial: sp.Expr, numerator: sp.Expr, root: sp.Symbol) -> sp.Expr:
+    """Σ numerator/polynomial′ over the roots of the polynomial: in radicals for a quadratic, else a RootSum."""
     coefficients = sp.Poly(polynomial, root).all_coeffs()
     if len(coefficients) > 3:
-        bound = _BOUND_ROOT
-        return RootSum(
-            polynomial.xreplace({root: bound}), sp.Lambda(bound, summand.xreplace({root: bound})), bound
-        )
+        polynomial = sp.Add(*(c * _BOUND_ROOT**k for k, c in enumerate(reversed(coefficients))))
+        summand = numerator.xreplace({root: _BOUND_ROOT}) / polynomial.diff(_BOUND_ROOT)
+        return RootSum(polynomial, sp.Lambda(_BOUND_ROOT, summand), _BOUND_ROOT)
     a, b, c = coefficients
     spread = sp.sqrt(sp.factor(b**2 - 4 * a * c))
-    return sp.Add(*(summand.xreplace({root: (-b + sign * spread) / (2 * a)}) for sign in (1, -1)))
+    upper, lower = (numerator.xreplace({root: (-b + sign * spread) / (2 * a)}) for sign in (1, -1))
+    return (upper - lower) / spread

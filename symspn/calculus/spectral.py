@@ -15,7 +15,7 @@ import sympy as sp
 
 from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, depends_on, factorised, grouped, horner
 from symspn.calculus.linear import Matrix, Sojourns, Vector
-from symspn.calculus.special import sum_over_roots
+from symspn.calculus.special import residue_sum
 
 # The derivative of the given order, at the given point.
 Analytic = Callable[[int, sp.Expr], Ratio]
@@ -100,32 +100,33 @@ class _Conjugates(_Poles):
         self._inverses: dict[str, list[Ratio]] = {}
         self._traces: dict[tuple[Analytic, int], list[Ratio]] = {}
         self._reduced: dict[Ratio, list[Ratio]] = {}
-        self._power_sums = self._newton_sums()
+        self._slope = at_root.derivative(field.position(ROOT))
 
     def total(self, factor: Ratio, function: Analytic, order: int) -> Ratio:
         if (function, order) not in self._traces:
             value = function(order, ROOT)
             self._traces[function, order] = [self._trace(value * self.root**k) for k in range(len(self._q) - 1)]
         if factor not in self._reduced:
-            self._reduced[factor] = self._reduce(factor)
+            self._reduced[factor] = self._reduce(factor * self._slope)
         pairs = zip(self._reduced[factor], self._traces[function, order], strict=False)
         return self._field.sum(a * b for a, b in pairs)
 
     def _trace(self, value: Ratio) -> Ratio:
-        """The sum of the value over the roots. Its rational part sums to something rational."""
+        """Σ value/q′ over the roots. Leaving q′ in the sum keeps the discriminant out of the coefficients."""
         field = self._field
         top, bottom = value.parts
         moving = [k for k, quantity in enumerate(field.generators) if quantity != ROOT and quantity.has(ROOT)]
         if set(moving) & set(field.quantities(bottom)):
-            return field.generator(sum_over_roots(self._polynomial, value.expanded(), ROOT))
+            return field.generator(residue_sum(self._polynomial, value.expanded(), ROOT))
         result = field.zero
         for powers, coefficient in grouped(top, moving).items():
             for k, part in enumerate(self._reduce(field.ratio(coefficient, bottom))):
                 if not any(powers):
-                    result += part * self._power_sums[k]
+                    # Euler: Σ rootᵏ/q′ is 0 for every power below the highest.
+                    result += part / self._q[-1] if k == len(self._q) - 2 else field.zero
                 elif part:
                     summand = ROOT**k * field.term(powers)
-                    result += part * field.generator(sum_over_roots(self._polynomial, summand, ROOT))
+                    result += part * field.generator(residue_sum(self._polynomial, summand, ROOT))
         return result
 
     def _reduce(self, value: Ratio) -> list[Ratio]:
@@ -158,14 +159,6 @@ class _Conjugates(_Poles):
                 step[power] += value
             previous, current, before, now = current, remainder, now, step
         return [value / current[0] for value in now]
-
-    def _newton_sums(self) -> list[Ratio]:
-        field, degree = self._field, len(self._q) - 1
-        monic = [coefficient / self._q[-1] for coefficient in reversed(self._q)]
-        sums = [field(degree)]
-        for k in range(1, degree):
-            sums.append(-field(k) * monic[k] - field.sum(monic[j] * sums[k - j] for j in range(1, k)))
-        return sums
 
 
 def _multiply(field: Field, left: list[Ratio], right: list[Ratio]) -> list[Ratio]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from symspn.calculus.budget import TERM_COST
 from symspn.calculus.field import Field, Polynomial, Ratio, factorised, grouped
 
 _LARGEST_FACTORED = 5000  # terms
@@ -36,6 +37,7 @@ class Tidy:
             return sp.S.Zero
         self._groupings_left = _MOST_GROUPINGS
         top, bottom = self._with_roots_merged(ratio).parts
+        self._field.budget.spend(TERM_COST * (len(top) + len(bottom)))
         (above, upper), (below, lower) = self.factors(top), self.factors(bottom)
         forms = [(self._form(factor), -power) for factor, power in lower]
         forms += [(self._form(factor), power) for factor, power in upper]
@@ -96,7 +98,7 @@ class Tidy:
         field, terms = self._field, list(polynomial.terms())
         used, named = field.quantities(polynomial), self._transcendentals(polynomial)
         size = sum(_size(powers, coefficient) for powers, coefficient in terms)
-        forms = [_Form(size, lambda: sp.Add(*(_product(1, [field.term(*term)]) for term in terms)))]
+        forms = [_Form(size, lambda: sp.Add(*(self._term(*term) for term in terms)))]
         groupings = [named]
         if len(terms) <= _LARGEST_SEARCHED and self._groupings_left > 0:
             groupings = [[k for k in used if k not in named], named, *([k] for k in used)]
@@ -105,9 +107,15 @@ class Tidy:
                 self._groupings_left -= 1
                 form = self._collected(polynomial, positions)
                 # λ·G + μ·(1 − G) reads as a mean of cases, so that form is preferred.
-                by_parameters = bool(named) and not set(named) & set(positions) and len(positions) + len(named) == len(used)
+                by_parameters = (
+                    bool(named) and not set(named) & set(positions) and len(positions) + len(named) == len(used)
+                )
                 forms.append(form._replace(size=0.85 * form.size) if by_parameters else form)
         return min(forms, key=lambda form: form.size)
+
+    def _term(self, powers: Sequence[int], coefficient: int) -> sp.Expr:
+        term = self._field.term(powers, coefficient)
+        return _product(1, [term]) if sum(isinstance(factor, sp.exp) for factor in term.args) > 1 else term
 
     def _collected(self, polynomial: Polynomial, positions: list[int]) -> _Form:
         groups, size = [], 0.0
@@ -117,7 +125,9 @@ class Tidy:
             groups.append((constant, powers, forms))
             # What stands in brackets is a little harder to read, which keeps the nesting shallow.
             size += _size(powers, constant)
-            size += sum(form.size * (1.15 if len(f) > 1 else 1) for (form, _), (f, _) in zip(forms, factors, strict=True))
+            size += sum(
+                form.size * (1.15 if len(f) > 1 else 1) for (form, _), (f, _) in zip(forms, factors, strict=True)
+            )
 
         def build() -> sp.Expr:
             return sp.Add(

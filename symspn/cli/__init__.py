@@ -26,11 +26,17 @@ app = typer.Typer(
 )
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL", help="The model file.", show_default=False)]
-Settings = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Give a parameter a value. Repeatable.")]
-Measures = Annotated[list[str] | None, typer.Option("--measure", metavar="M", help="A measure's name, or an expression. Repeatable.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Give a parameter a value. Repeatable.")
+]
+Measures = Annotated[
+    list[str] | None, typer.Option("--measure", metavar="M", help="A measure's name, or an expression. Repeatable.")
+]
 Method = Annotated[str, typer.Option("--method", metavar="NAME", help="auto, symbolic or embedded.")]
 Tolerance = Annotated[float | None, typer.Option(metavar="X", help="The error to stay within.  [default: 1e-10]")]
-Budget = Annotated[float | None, typer.Option(metavar="N", help="The most products of terms to compute.  [default: 1e9]")]
+Budget = Annotated[
+    float | None, typer.Option(metavar="N", help="The most products of terms to compute.  [default: 5e8]")
+]
 Format = Annotated[str, typer.Option("--format", metavar="NAME", help="table, json, csv, latex or python.")]
 Output = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here instead of printing.")]
 
@@ -100,7 +106,9 @@ def steady(
 @app.command()
 def optimize(
     model: Model,
-    over: Annotated[list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help="A parameter to vary. Repeatable.")] = None,
+    over: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help="A parameter to vary. Repeatable.")
+    ] = None,
     maximize: Annotated[str | None, typer.Option(metavar="M", help="The measure to make largest.")] = None,
     minimize: Annotated[str | None, typer.Option(metavar="M", help="The measure to make smallest.")] = None,
     settings: Settings = None,

@@ -55,7 +55,12 @@ def _context(conditions: Iterable[sp.Basic], fixed: Mapping[str, sp.Expr]) -> di
 
 
 @singledispatch
-def _object(result: SteadyState) -> dict[str, Any]:
+def _object(result: object) -> dict[str, Any]:
+    raise NotImplementedError
+
+
+@_object.register
+def _(result: SteadyState) -> dict[str, Any]:
     measures = {name: {"value": _number(x), "error": _number(result.error[name])} for name, x in result.items()}
     found = {"method": result.method, "reason": result.reason, "markings": result.markings, "states": result.states}
     if not isinstance(result, Optimum):
@@ -78,8 +83,8 @@ def _(result: Formula) -> dict[str, Any]:
 def _(result: Kernels) -> dict[str, Any]:
     return {
         "s": readable(result.s),
-        "regenerations": [dict(marking) for marking in result.regenerations],  # type: ignore[arg-type]
-        "markings": [dict(marking) for marking in result.markings],  # type: ignore[arg-type]
+        "regenerations": [dict(marking) for marking in result.regenerations],
+        "markings": [dict(marking) for marking in result.markings],
         "initial": list(map(readable, result.initial)),
         **{name: [list(map(readable, row)) for row in matrix.tolist()] for name, matrix in result.matrices().items()},
         **_context(result.conditions, result.fixed),
@@ -89,7 +94,7 @@ def _(result: Kernels) -> dict[str, Any]:
 @_object.register
 def _(result: Info) -> dict[str, Any]:
     periods = [
-        {"dominant": dict(kind.dominant), "count": kind.count, "starts": [dict(m) for m in kind.starts]}  # type: ignore[arg-type]
+        {"dominant": dict(kind.dominant), "count": kind.count, "starts": [dict(m) for m in kind.starts]}
         for kind in result.periods
     ]
     return {
@@ -102,10 +107,16 @@ def _(result: Info) -> dict[str, Any]:
 
 
 @singledispatch
-def _rows(result: SteadyState) -> list[list[Any]]:
-    optimum = result.optimum.items() if isinstance(result, Optimum) else []
-    found = [[name, value, result.optimum_error[name]] for name, value in optimum]  # type: ignore[attr-defined]
-    return [["measure", "value", "error"], *found, *([name, x, result.error[name]] for name, x in result.items())]
+def _rows(result: object) -> list[list[Any]]:
+    raise NotImplementedError
+
+
+@_rows.register
+def _(result: SteadyState) -> list[list[Any]]:
+    rows = [[name, value, result.error[name]] for name, value in result.items()]
+    if isinstance(result, Optimum):
+        rows[:0] = [[name, value, result.optimum_error[name]] for name, value in result.optimum.items()]
+    return [["measure", "value", "error"], *rows]
 
 
 @_rows.register

@@ -29,7 +29,9 @@ class Names:
     except in guards, updates and primitives, where it is more likely a misspelt place.
     """
 
-    def __init__(self, net: Net, measures: Mapping[str, Expression] | None = None, values: Mapping[str, Expression] | None = None) -> None:
+    def __init__(
+        self, net: Net, measures: Mapping[str, Expression] | None = None, values: Mapping[str, Expression] | None = None
+    ) -> None:
         self._net = net
         self.parameters: dict[str, Expression | None] = dict(net.parameters)
         self.own_symbols: dict[str, sp.Symbol] = {}

@@ -119,7 +119,10 @@ class Columns:
 
     def _choice(self, node: Expression, tokens: Tokens) -> _Values:
         test = self.holds(node.operands[0], tokens)
-        then, otherwise = self.column(node.operands[1], tokens[:, test]), self.column(node.operands[2], tokens[:, ~test])
+        then, otherwise = (
+            self.column(node.operands[1], tokens[:, test]),
+            self.column(node.operands[2], tokens[:, ~test]),
+        )
         index = np.empty(len(test), dtype=np.intp)
         index[test], index[~test] = then.index, otherwise.index + len(then.values)
         return _narrowed(Column([*then.values, *otherwise.values], index))

@@ -106,7 +106,7 @@ class Truncated(Distribution):
         object.__setattr__(self, "high", expression(high))
 
     def law(self, scope: Scope) -> Law:
-        low, high, law = self._positive(scope, "low", strict=False), scope.value(self.high), self.inner.law(scope)
+        low, high, law = (self._positive(scope, "low", strict=False), scope.value(self.high), self.inner.law(scope))
         if high is not sp.oo:
             self._gap(scope, "low", "high")
         impulses = tuple(
@@ -190,7 +190,10 @@ def _scales(piece: Piece) -> list[sp.Expr]:
 
 def _check_not_negative(piece: Piece, scope: Scope, text: str) -> None:
     assert piece.density is not None
-    if piece.density.is_nonnegative or not (piece.density + piece.low + 1 / piece.high).free_symbols <= {X, *scope.defaults}:
+    if piece.density.is_nonnegative or not (piece.density + piece.low + 1 / piece.high).free_symbols <= {
+        X,
+        *scope.defaults,
+    }:
         return
     for k in range(1, _DENSITY_SAMPLES):
         share = sp.Rational(k**2 * (3 * _DENSITY_SAMPLES - 2 * k), _DENSITY_SAMPLES**3)  # denser at the ends

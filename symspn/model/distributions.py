@@ -129,7 +129,7 @@ class Triangular(Distribution):
 
     def law(self, scope: Scope) -> Law:
         low = self._positive(scope, "low", strict=False)
-        rise, fall = self._gap(scope, "low", "mode", strict=False), self._gap(scope, "mode", "high", strict=False)
+        rise, fall = (self._gap(scope, "low", "mode", strict=False), self._gap(scope, "mode", "high", strict=False))
         mode, high, width = low + rise, low + rise + fall, self._gap(scope, "low", "high")
         pieces = []
         if rise != 0:

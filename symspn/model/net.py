@@ -138,9 +138,16 @@ class Net:
         return f"<Net {self.name!r}: {len(self._places)} places, {len(self._transitions)} transitions>"
 
     @contextmanager
-    def _adding(self, table: str, name: str, own: Mapping[str, Any], shared: Mapping[str, Any] | None = None) -> Iterator[None]:
+    def _adding(
+        self, table: str, name: str, own: Mapping[str, Any], shared: Mapping[str, Any] | None = None
+    ) -> Iterator[None]:
         with blaming(self), located(table, str(name)):
-            if not isinstance(name, str) or not name.strip() or (table != "measures" and "`" in name) or not name.isprintable():
+            if (
+                not isinstance(name, str)
+                or not name.strip()
+                or (table != "measures" and "`" in name)
+                or not name.isprintable()
+            ):
                 raise ModelError("a name must be text on one line, not empty and without backticks")
             if name in own:
                 raise ModelError("it is declared twice; rename one")

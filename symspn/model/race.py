@@ -99,7 +99,11 @@ def race(laws: Mapping[int, Law], scope: Scope) -> Race:
 def earliest(instants: list[sp.Expr], scope: Scope) -> list[sp.Expr]:
     """The instants that come first. Only their order against the others becomes a condition."""
     instants = list(dict.fromkeys(instants))
-    first = min(instants, key=cmp_to_key(lambda a, b: scope.default_sign(a - b) or 0))
+
+    def by_defaults(left: sp.Expr, right: sp.Expr) -> int:
+        return scope.default_sign(left - right) or 0
+
+    first = min(instants, key=cmp_to_key(by_defaults))
     for instant in instants:
         first = instant if scope.order(instant, first) < 0 else first
     return [first, *(instant for instant in instants if instant != first and scope.order(instant, first) == 0)]

@@ -37,10 +37,7 @@ class Scope:
     """
 
     def __init__(
-        self,
-        definitions: Mapping[str, Expression | None],
-        symbolic: Collection[str] = (),
-        signed: Collection[str] = (),
+        self, definitions: Mapping[str, Expression | None], symbolic: Collection[str] = (), signed: Collection[str] = ()
     ) -> None:
         self.definitions = definitions
         self.symbols: dict[str, sp.Symbol] = {}

@@ -109,7 +109,10 @@ class EmbeddedChain:
         total = flows.sum()
         if not total > 1e-290:
             raise out_of_range()
-        return [(flow / total, (doubt + flow / total * doubts.sum()) / total) for flow, doubt in zip(flows, doubts, strict=True)]
+        return [
+            (flow / total, (doubt + flow / total * doubts.sum()) / total)
+            for flow, doubt in zip(flows, doubts, strict=True)
+        ]
 
     def _renewed(self) -> tuple[Indices, Floats, Floats, sparse.csr_array]:
         """The transient states as an irreducible chain that starts again when it is absorbed."""
@@ -128,12 +131,20 @@ class EmbeddedChain:
         for process in self._processes:
             period = process.period
             winners = {t for outcome in process.race.outcomes for t in graph.semantics.contenders(outcome)[0]}
-            leaving = np.concatenate([period.concluding, period.firings[np.isin(graph.via[period.firings], list(winners))]])
+            leaving = np.concatenate(
+                [period.concluding, period.firings[np.isin(graph.via[period.firings], list(winners))]]
+            )
             for members in classes:
                 if len(starts := np.intersect1d(members, period.starts)):
                     inside = reachable(len(graph), graph.source[period.inner], graph.target[period.inner], starts)
-                    if not np.isin(graph.target[leaving[inside[graph.source[leaving]]]], members).all():
+                    lost = np.setdiff1d(graph.target[leaving[inside[graph.source[leaving]]]], members)
+                    if len(lost) and not self._lead_only_to(lost, members):
                         raise out_of_range()
+
+    def _lead_only_to(self, starts: Indices, members: Indices) -> bool:
+        source, target = self._moves.nonzero()
+        onward = reachable(len(self._graph), source, target, starts)
+        return bool(reachable(len(self._graph), target, source, members)[onward].all())
 
     def _add_period(self, process: Subordinated, pace: Floats, level: int) -> None:
         graph, period, size = self._graph, process.period, len(self._graph)
@@ -152,7 +163,10 @@ class EmbeddedChain:
         for outcome, chances in due.items():
             markings = process.enabling[chances.any(axis=0)].tolist()
             shares = {edge: share for marking in markings for edge, share in process.firings(outcome, marking).items()}
-            edges, weights = np.array(list(shares), dtype=int), floats(Column(list(shares.values()), np.arange(len(shares))))
+            edges, weights = (
+                np.array(list(shares), dtype=int),
+                floats(Column(list(shares.values()), np.arange(len(shares)))),
+            )
             at = spread(chances, process.enabling)
             self._moves += at @ _placed(weights, graph.source[edges], graph.target[edges], (size, size))
             self._fired += at @ _placed(weights, graph.source[edges], graph.via[edges], self._fired.shape)

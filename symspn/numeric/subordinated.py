@@ -26,7 +26,7 @@ class FloatChain:
         graph, period = process.graph, process.period
         self._process = process
         self.markings = np.concatenate([process.enabling, process.paused, process.restarting])
-        size, running, aged = len(self.markings), len(process.enabling), len(self.markings) - len(process.restarting)
+        size, running, aged = (len(self.markings), len(process.enabling), len(self.markings) - len(process.restarting))
         if size > LARGEST_DENSE:
             raise LimitError(
                 f"its period passes through {size:,} markings, more than the limit of {LARGEST_DENSE:,}; "
@@ -59,7 +59,9 @@ class FloatChain:
         rate = self._outflow.max() * (1 + 0.01 * level) or 1 / (instants.max() or 1)
         steps = rate * instants.max()
         terms = int(min(steps + 38 * math.sqrt(steps) + 170, 1e18))
-        by_series = 30.0 * terms * (len(rows) * (np.count_nonzero(self._beta) + 3 * self._running) + 10 * len(instants) + 10**4)
+        by_series = (
+            30.0 * terms * (len(rows) * (np.count_nonzero(self._beta) + 3 * self._running) + 10 * len(instants) + 10**4)
+        )
         by_squaring = len(instants) * (2 * self._running**3 + 10**5) * (40 + 2 * math.log2(2 + steps))
         use_series = not restarts and terms < _LONGEST_SERIES and by_series < by_squaring
         if (by_series if use_series else by_squaring) > _MOST_OPERATIONS:
@@ -74,7 +76,9 @@ class FloatChain:
         due = {outcome: np.zeros((len(rows), self._running)) for outcome in chances}
         for k, instant in enumerate(instants):
             reached, age = self._exponential(instant, rate)
-            times, fired = self._repeated(rows, reached, age) if restarts else (self._real_time(age[rows]), reached[rows])
+            times, fired = (
+                self._repeated(rows, reached, age) if restarts else (self._real_time(age[rows]), reached[rows])
+            )
             for outcome, chance in chances.items():
                 stay += chance[k] * times
                 due[outcome] += chance[k] * fired

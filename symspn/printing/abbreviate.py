@@ -10,6 +10,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 _LONG = 24  # leaves
+_OPAQUE = (sp.Integral, sp.RootSum, sp.Subs, sp.Derivative)
 
 
 def abbreviated(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], dict[sp.Symbol, sp.Expr]]:
@@ -52,9 +53,8 @@ def _leaves(expression: sp.Basic) -> int:
 
 def _transcendentals(expression: sp.Basic) -> Iterator[sp.Expr]:
     is_radical = expression.is_Pow and expression.base.is_Add and not expression.exp.is_Integer
-    if is_radical or isinstance(expression, sp.Integral | sp.RootSum | sp.Subs | sp.Derivative):
-        yield expression
-    elif isinstance(expression, sp.Function) and not isinstance(expression, sp.Piecewise | AppliedUndef):
+    is_special = isinstance(expression, sp.Function) and not isinstance(expression, sp.Piecewise | AppliedUndef)
+    if is_radical or is_special or isinstance(expression, _OPAQUE):
         yield expression
     elif expression.is_Add or expression.is_Mul or expression.is_Pow:
         for argument in expression.args:
@@ -66,7 +66,11 @@ def _as_powers(exponentials: list[sp.exp]) -> dict[sp.Expr, tuple[sp.Expr, int]]
     split = {part: part.args[0].as_coeff_Mul() for part in exponentials}
     result = {}
     for part, (multiple, unit) in split.items():
-        bases = [other for other, (m, u) in split.items() if u == unit and (multiple / m).is_Integer and 0 < multiple / m <= 1000]
+        bases = [
+            other
+            for other, (m, u) in split.items()
+            if u == unit and (multiple / m).is_Integer and 0 < multiple / m <= 1000
+        ]
         base = min(bases, key=lambda other: abs(split[other][0]), default=part)
         result[part] = base, int(multiple / split[base][0])
     return result

@@ -26,7 +26,15 @@ _CALLS = {
     sp.Mod: "(({0}) % ({1}))",
     sp.Not: "(not {0})",
 }
-_CONSTANTS = {sp.pi: "mp.pi", sp.E: "mp.e", sp.I: "mp.j", sp.oo: "mp.inf", -sp.oo: "(-mp.inf)", sp.true: "True", sp.false: "False"}
+_CONSTANTS = {
+    sp.pi: "mp.pi",
+    sp.E: "mp.e",
+    sp.I: "mp.j",
+    sp.oo: "mp.inf",
+    -sp.oo: "(-mp.inf)",
+    sp.true: "True",
+    sp.false: "False",
+}
 _RESERVED = {"mp", "functools", "inspect", "warnings", "Fraction", "closed_form", "integral", "root_sum", "require"}
 
 
@@ -100,7 +108,8 @@ class _Printer:
         if isinstance(node, AppliedUndef):
             return f"{self.names(node.func, node.name)}({self(node.args[0])})"
         if isinstance(node, sp.Derivative):
-            return f"mp.diff({self._lambda(node.variables[0], node.expr)}, {self(node.variables[0])}, {node.derivative_count})"
+            variable = node.variables[0]
+            return f"mp.diff({self._lambda(variable, node.expr)}, {self(variable)}, {node.derivative_count})"
         if isinstance(node, sp.Subs):
             return f"({self._lambda(node.variables[0], node.expr)})({self(node.point[0])})"
         if isinstance(node, sp.Integral):

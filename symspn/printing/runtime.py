@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable
-from fractions import Fraction
 from typing import Any
 
 import mpmath as mp
@@ -23,7 +22,10 @@ def closed_form(formula: Callable[..., Any]) -> Callable[..., float]:
                 value = _or_nan(formula, exact)
                 if mp.isnan(value) or digits > 640:
                     nudge = mp.mpf(10) ** -(18 + digits.bit_length())
-                    near = {k: x if callable(x) else x * (1 + nudge * mp.sqrt(n + 2)) for n, (k, x) in enumerate(exact.items())}
+                    near = {
+                        k: x if callable(x) else x * (1 + nudge * mp.sqrt(n + 2))
+                        for n, (k, x) in enumerate(exact.items())
+                    }
                     value = _or_nan(formula, near)
                 if (value == previous or abs(value - previous) <= abs(value) / 1e17) and (value or digits > 320):
                     return float(value)

@@ -33,7 +33,9 @@ def classify(periods: Periods) -> Classification:
     if periods.overlap is not None:
         found = _classify_nested(periods)
     else:
-        dominant: dict[int, tuple[int, ...]] = dict.fromkeys(periods.memoryless[~graph.vanishing[periods.memoryless]].tolist(), ())
+        dominant: dict[int, tuple[int, ...]] = dict.fromkeys(
+            periods.memoryless[~graph.vanishing[periods.memoryless]].tolist(), ()
+        )
         for period in periods.dominated:
             dominant |= dict.fromkeys(period.starts.tolist(), period.dominant)
         moves = any((graph.source[p.inner] != graph.target[p.inner]).any() for p in periods.dominated)

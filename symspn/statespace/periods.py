@@ -84,8 +84,10 @@ def _equal_columns(table: Mask, columns: Indices) -> list[Indices]:
 class _Layer:
     """The markings in which one set of clocks could all have a memory, numbered as nodes from `offset` on."""
 
-    def __init__(self, graph: MarkingGraph, clocks: Clocks, dominant: tuple[int, ...], starts: Indices, offset: int) -> None:
-        self.graph, self.clocks, self.dominant, self.starts, self.offset = graph, clocks, dominant, starts, offset
+    def __init__(
+        self, graph: MarkingGraph, clocks: Clocks, dominant: tuple[int, ...], starts: Indices, offset: int
+    ) -> None:
+        self.graph, self.clocks, self.dominant, self.starts, self.offset = (graph, clocks, dominant, starts, offset)
         self.markings = np.flatnonzero(np.logical_and.reduce([clocks.live[t] for t in dominant]))
         self.edges = graph.edges_from(self.markings)
         self.survivors = np.sum([clocks.survives[t][self.edges] for t in dominant], axis=0)
@@ -136,7 +138,9 @@ class _Layer:
                 f"{dominant} start together, but only {left} goes on when "
                 f"{quoted(semantics.names([graph.via[edge]]))} fires in marking {graph.marking(graph.source[edge])}"
             )
-        restarts = [t for t in self.dominant if semantics.transitions[t].policy == "pri"] if len(self.dominant) > 1 else []
+        restarts = (
+            [t for t in self.dominant if semantics.transitions[t].policy == "pri"] if len(self.dominant) > 1 else []
+        )
         uneven = (own > 0) & (own < len(self.dominant))
         for t in restarts:
             uneven |= ~graph.enabled[t][markings]

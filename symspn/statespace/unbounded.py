@@ -48,7 +48,9 @@ def _rounds(semantics: Semantics) -> Iterator[Tokens]:
     yield np.arange(min(4 * semantics.columns.largest_tested_constant() + 100, 10**6))
 
 
-def _repeats(semantics: Semantics, start: Tokens, gain: Tokens, sequence: list[int], rounds: Tokens, firing: Firing) -> bool:
+def _repeats(
+    semantics: Semantics, start: Tokens, gain: Tokens, sequence: list[int], rounds: Tokens, firing: Firing
+) -> bool:
     rounds = rounds[rounds < 2**44 // int(gain.max())]
     if not len(rounds):
         return False

@@ -15,6 +15,7 @@ from typing import Any, Protocol
 from flint import arb
 
 from symspn.calculus.balls import Evaluator
+from symspn.calculus.budget import TERM_COST
 from symspn.calculus.field import Field, Polynomial, Ratio
 from symspn.calculus.graphs import closed_blocks
 from symspn.errors import UnsolvableError
@@ -32,7 +33,8 @@ class Visit:
         return [*self.moves.values(), *self.gains.values()]
 
     def mapped(self, function: Callable[[Any], Any]) -> Visit:
-        return Visit(*({key: function(value) for key, value in part.items()} for part in (self.moves, self.gains)))
+        moves = {state: function(weight) for state, weight in self.moves.items()}
+        return Visit(moves, {key: function(gain) for key, gain in self.gains.items()})
 
 
 class Arithmetic(Protocol):
@@ -46,13 +48,15 @@ class Arithmetic(Protocol):
 
     def size(self, visit: Visit) -> float: ...
 
-    def foresee(self, products: float) -> None: ...
+    def foresee(self, through: Visit, total: Any, sources: int, remaining: int) -> None:
+        """Refuse now if the remaining states, at the cost of this one, would be too much."""
 
     def quotient(self, top: Any, bottom: Any) -> Any: ...
 
 
 def _merged(visit: Visit, through: Visit, factor: Any, own: int) -> Visit:
-    for into, vector in [(visit.moves, through.moves), (visit.gains, through.gains)]:
+    parts: list[tuple[dict, dict]] = [(visit.moves, through.moves), (visit.gains, through.gains)]
+    for into, vector in parts:
         for key, value in vector.items():
             if key != own or into is visit.gains:
                 into[key] = into[key] + factor * value if key in into else factor * value
@@ -77,13 +81,18 @@ class Polynomials:
         shared = weight.gcd(total)
         weight, total = weight / shared, total / shared
         self._field.budget.spend(len(total) * self.size(visit) + len(weight) * self.size(through))
-        return self._primitive(_merged(visit.mapped(total.__mul__), through, weight, own))
+        merged = _merged(visit.mapped(total.__mul__), through, weight, own)
+        # With many symbols few products are alike, and it is the length of the row that costs.
+        self._field.budget.spend(self.size(merged) * 10 * len(self._field.generators))
+        self._field.budget.foresee(self.size(merged) * TERM_COST / 10)
+        return self._primitive(merged)
 
     def size(self, visit: Visit) -> float:
         return sum(map(len, visit.entries()))
 
-    def foresee(self, products: float) -> None:
-        self._field.budget.foresee(products)
+    def foresee(self, through: Visit, total: Polynomial, sources: int, remaining: int) -> None:
+        step = sources * len(total) * self.size(through)
+        self._field.budget.foresee(step * remaining + TERM_COST * len(total) * len(through.gains))
 
     def quotient(self, top: Polynomial, bottom: Polynomial) -> Ratio:
         return self._field.ratio(top, bottom)
@@ -112,7 +121,7 @@ class Balls:
     def size(self, visit: Visit) -> float:
         return len(visit.moves)
 
-    def foresee(self, products: float) -> None:
+    def foresee(self, through: Visit, total: arb, sources: int, remaining: int) -> None:
         pass
 
     def quotient(self, top: arb, bottom: arb) -> arb:
@@ -122,7 +131,8 @@ class Balls:
 def long_run(visits: dict[int, Visit], arithmetic: Arithmetic) -> dict[Hashable, Any]:
     """Each reward for a unit of TIME, from state 0. A reward that is never gained is left out."""
     classes = closed_blocks({state: visit.moves for state, visit in visits.items()})
-    rates, home = {}, {}
+    rates = {}
+    home: dict[int, int] = {}
     for members in classes:
         chain = {state: _prepared(visits[state], state, arithmetic) for state in members}
         [cycle] = _eliminate(chain, members, arithmetic, keep=1).values()
@@ -178,6 +188,7 @@ def _eliminate(chain: dict[int, Visit], states: Iterable[int], arithmetic: Arith
         pivot = min(entering, key=lambda state: size[state] * len(entering[state]))
         through, sources = chain.pop(pivot), entering.pop(pivot)
         total = _total(through.moves.values())
+        arithmetic.foresee(through, total, len(sources), len(entering) - keep)
         for state in sorted(sources):
             chain[state] = arithmetic.bypass(chain[state], chain[state].moves.pop(pivot), through, total, state)
             size[state] = arithmetic.size(chain[state])

@@ -34,5 +34,7 @@ def tangible_kernels(periods: Periods, field: Field, s: sp.Expr) -> TangibleKern
 
     timed = {state: row for state, row in rows.items() if row.scale and not vanishing[state]}
     moves = {state: {j: value / row.scale for j, value in onward(row.moves).items()} for state, row in timed.items()}
-    stay = {state: {j: time / row.scale for j, time in row.stay.items() if not vanishing[j]} for state, row in timed.items()}
+    stay = {
+        state: {j: time / row.scale for j, time in row.stay.items() if not vanishing[j]} for state, row in timed.items()
+    }
     return TangibleKernels(moves, stay, onward({0: field.one}))

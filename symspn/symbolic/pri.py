@@ -72,6 +72,8 @@ def _given(w: sp.Expr, chain: Chain, disabling: Collection[int], starts: Collect
         tries = {state: count for state, count in visits.items() if state in attempts}
         stay = product(tries, {state: tried.stay for state, tried in attempts.items()})
         stay |= {state: time for state, time in visits.items() if state in waiting}
-        return Passage(stay, {outcome: product(tries, {state: tried.due[outcome] for state, tried in attempts.items()})})
+        return Passage(
+            stay, {outcome: product(tries, {state: tried.due[outcome] for state, tried in attempts.items()})}
+        )
 
     return passage

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 from functools import partial
 
@@ -40,16 +41,20 @@ def kernel_rows(periods: Periods, field: Field, s: sp.Expr = sp.S.Zero) -> dict[
     dominated = {start: period for period in periods.dominated for start in period.starts.tolist()}
     solvers: dict[Period, _PeriodRows] = {}
     rows: dict[int, Row] = {}
-    waiting = [0]
+    waiting = deque([0])
     while waiting:
-        state = waiting.pop()
+        state = waiting.popleft()
         if state in rows:
             continue
         if state in dominated:
             period = dominated[state]
             if period not in solvers:
                 solvers[period] = _PeriodRows(Subordinated(graph, period), field, s)
+            spent = field.budget.spent
             rows[state] = solvers[period].row(state)
+            # The first row also pays for the transforms; the later ones are a fair sample of the rest.
+            done = sum(start in rows for start in period.starts.tolist())
+            field.budget.foresee((field.budget.spent - spent) * (len(period.starts) - done) / 2 * (done > 1))
         else:
             moves: Vector = {}
             for edge in graph.edges_of(state):
@@ -117,7 +122,9 @@ class _PeriodRows:
             chain, self._concluding = exact_chain(process, field, s)
             self._policy: Policy
             if len(process.restarting):
-                self._policy = pri(chain, set(process.restarting.tolist()), process.period.starts.tolist(), process.race)
+                self._policy = pri(
+                    chain, set(process.restarting.tolist()), process.period.starts.tolist(), process.race
+                )
             else:
                 self._policy = prs(chain, Clock(field, process.race, self._converges))
 

@@ -13,7 +13,9 @@ from symspn.symbolic.elimination import TIME, Visit
 from symspn.symbolic.rows import kernel_rows
 
 
-def visits(periods: Periods, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool = False) -> dict[int, Visit]:
+def visits(
+    periods: Periods, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool = False
+) -> dict[int, Visit]:
     """The embedded chain with its rewards. `by_marking` adds the time in each marking, keyed by its number."""
     vanishing = periods.graph.vanishing
     result = {}

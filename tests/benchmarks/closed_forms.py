@@ -23,9 +23,9 @@ ctmc
 const double lam; const double mu1; const double mu2;
 module tandem
   q1 : [0..{C}] init 0; q2 : [0..{C}] init 0;
-  [] q1 < {C} -> lam : (q1'=q1+1);
-  [] q1 > 0 & q2 < {C} -> mu1 : (q1'=q1-1) & (q2'=q2+1);
-  [] q2 > 0 -> mu2 : (q2'=q2-1);
+  <> q1 < {C} -> lam : (q1'=q1+1);
+  <> q1 > 0 & q2 < {C} -> mu1 : (q1'=q1-1) & (q2'=q2+1);
+  <> q2 > 0 -> mu2 : (q2'=q2-1);
 endmodule
 """
 
@@ -46,18 +46,19 @@ def with_symspn(name, values):
 
 def with_storm(name, values):
     import stormpy
-    import stormpy.pars
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "tandem.prism"
         path.write_text(TANDEM.format(**values))
         start = time.perf_counter()
-        program = stormpy.parse_prism_program(str(path), prism_compat=True)
+        program = stormpy.parse_prism_program(str(path))
         properties = stormpy.parse_properties("LRA=? [q1+q2=0]", program)
-        model = stormpy.build_parametric_model(program, properties)
-        function = stormpy.model_checking(model, properties[0]).at(model.initial_states[0])
+        model = stormpy.build_model[stormpy.RationalFunction](program, properties)
+        function = stormpy.model_checking(model, properties[0]).get_value(model.initial_states[0])
         elapsed = time.perf_counter() - start
-    point = {variable: stormpy.RationalRF(POINT[variable.name]) for variable in function.gather_variables()}
+    point = {
+        variable: stormpy.RationalFunctionCoefficient(POINT[variable.name]) for variable in function.gather_variables()
+    }
     return elapsed, float(Fraction(str(function.evaluate(point))))
 
 
