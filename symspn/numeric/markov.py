@@ -1,4 +1,4 @@
-"""Markov chains in floats. A chain is given by non-negative weights, in any unit for each row; diagonals are ignored."""
+"""Markov chains in floats, given by non-negative weights in any unit for each row. Diagonals are ignored."""
 
 from __future__ import annotations
 
