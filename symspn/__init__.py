@@ -21,6 +21,8 @@ _EXPORTS = {
     "analysis.kernels": ["kernels"],
     "analysis.formula": ["formula"],
     "analysis.steady": ["steady_state"],
+    "analysis.transient": ["transient"],
+    "analysis.transform": ["transform", "transient_formula"],
     "analysis.optimize": ["optimize"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}

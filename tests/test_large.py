@@ -43,8 +43,9 @@ def test_a_chance_that_underflows_is_not_taken_for_zero():
     transitions = {"finish": ("Det(1000)", "s", "done", {"resample_on": "any"}), "poke": ("Exp(1)", "s", "s")}
     net = net_of({"s": 1, "done": 0}, transitions | {"also": ("Exp(1e-3)", "done", "done")}, {"P": "P(done == 1)"})
     assert spn.steady_state(net)["P"] == 1
+    assert spn.steady_state(net, method="embedded")["P"] == 1
     with pytest.raises(spn.UnsolvableError, match="too small for floating point"):
-        spn.steady_state(net, method="embedded")
+        spn.steady_state(net, measures="MeanTimeTo(done == 1)", method="embedded")
 
 
 def test_a_missed_tolerance_is_reported():

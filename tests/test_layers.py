@@ -5,7 +5,19 @@ import ast
 import symspn
 from tests.helpers import ROOT
 
-LAYERS = ["errors", "calculus", "model", "statespace", "symbolic", "numeric", "printing", "analysis", "formats", "cli"]
+LAYERS = [
+    "errors",
+    "progress",
+    "calculus",
+    "model",
+    "statespace",
+    "symbolic",
+    "numeric",
+    "printing",
+    "analysis",
+    "formats",
+    "cli",
+]
 MODULES = {path: ast.parse(path.read_text()) for path in (ROOT / "symspn").rglob("*.py")}
 
 

@@ -8,7 +8,8 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import sympy as sp
 
-from symspn.analysis.methods import MOST_SYMBOLIC_MARKINGS, defined
+from symspn.analysis.methods.base import defined
+from symspn.analysis.methods.symbolic import MOST_SYMBOLIC_MARKINGS
 from symspn.analysis.run import Run
 from symspn.analysis.signs import SignGuess
 from symspn.calculus.budget import DEFAULT_BUDGET, Budget

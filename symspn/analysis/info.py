@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from symspn.analysis.methods import METHODS
+from symspn.analysis.choice import METHODS
 from symspn.analysis.results import Frozen, Printable
 from symspn.analysis.run import Run, Values, symbolically
 from symspn.calculus.graphs import closed_classes
@@ -107,5 +107,10 @@ def _described(run: Run) -> Info:
         len(graph) - graph.tangible_count,
         tuple(int((~graph.vanishing[members]).sum()) for members in classes),
         tuple(kinds),
-        Frozen({name: method.refusal(periods) or obstacle or True for name, method in METHODS.items()}),
+        Frozen(
+            {
+                name: method.refusal(run, not method.has_steady_state) or (method.has_steady_state and obstacle) or True
+                for name, method in METHODS.items()
+            }
+        ),
     )

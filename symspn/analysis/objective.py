@@ -14,11 +14,12 @@ from functools import cache
 import sympy as sp
 from flint import arb, ctx
 
+from symspn.analysis.choice import solved
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.formula import holds
+from symspn.analysis.options import Options
 from symspn.analysis.run import Run
 from symspn.analysis.search import Point
-from symspn.analysis.steady import solved
 from symspn.calculus.balls import is_sharp, refined
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError
@@ -72,14 +73,13 @@ class Objective:
         measure: tuple[str, Expression],
         axes: Sequence[str],
         sign: int,
-        method: str,
-        tolerance: float,
+        options: Options,
     ) -> None:
         self._net, self._values, self._axes, self._sign = net, values, axes, sign
         self._name, self._measures = measure[0], dict([measure])
-        self._method, self._tolerance = method, tolerance
+        self._options = options
         self._forms: list[_Form] = []
-        self.is_exact = method != "embedded" and bool(axes)
+        self.is_exact = options.method in ("auto", "symbolic") and bool(axes)
         # Why some points have no value.
         self.failures: list[SymspnError] = []
         self.height = cache(self._height)
@@ -123,7 +123,7 @@ class Objective:
         try:
             form = self.derive(point)
         except LimitError:
-            if self._method == "symbolic":
+            if self._options.method == "symbolic":
                 raise
             self.is_exact = False
             return None
@@ -137,8 +137,8 @@ class Objective:
         ball = None if form is None else form.ball(form.formula, point)
         if ball is None:
             try:
-                run = Run(self._net, self.values_at(point), self._measures)
-                ball = arb(*solved(run, self._method, self._tolerance)[2].measures[self._name])
+                run = Run(self._net, self.values_at(point), self._measures, options=self._options)
+                ball = arb(*solved(run).solution.measures[self._name])
             except LimitError:
                 raise
             except (ModelError, UnsolvableError) as error:

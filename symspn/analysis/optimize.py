@@ -10,11 +10,13 @@ from typing import Any
 
 import sympy as sp
 
+from symspn.analysis.choice import check_method
 from symspn.analysis.objective import Objective
+from symspn.analysis.options import Options
 from symspn.analysis.results import Frozen, SteadyState
 from symspn.analysis.run import Run, Values, parsed_values, warn
 from symspn.analysis.search import Peak, maximum
-from symspn.analysis.steady import checked_options, steady_state
+from symspn.analysis.steady import steady_result
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError, located, shorten
 from symspn.model.checks import Names
 from symspn.model.expression import COMPARISONS, Expression, number
@@ -75,13 +77,15 @@ def optimize(
     measures: Selection = None,
     method: str = "auto",
     tolerance: float | None = None,
+    **options: Any,
 ) -> Optimum:
     """Search the ranges in `over` for the global optimum of a measure, given by name or as an expression.
 
     A parameter that counts tokens, servers or stages is tried at each whole number of its range.
     """
     with blaming(net):
-        goal = checked_options(method, tolerance)
+        settings = Options.of(method, tolerance, options)
+        check_method(settings, transient=False)
         if (maximize is None) == (minimize is None):
             raise ModelError("give one measure to optimise, with either maximize or minimize")
         wanted = maximize if minimize is None else minimize
@@ -93,7 +97,7 @@ def optimize(
         best: tuple[Peak, Objective] | None = None
         failures: list[SymspnError] = []
         for counts in _combinations({name: box[name] for name in whole}):
-            objective = Objective(net, given | counts, measure, axes, 1 if minimize is None else -1, method, goal)
+            objective = Objective(net, given | counts, measure, axes, 1 if minimize is None else -1, settings)
             peak = _peak(objective, [box[axis] for axis in axes])
             failures += objective.failures
             if peak is not None and (best is None or peak.height > best[0].height):
@@ -104,9 +108,7 @@ def optimize(
             warn(f"part of the range was left out of the search, because there {failures[0]}")
         others = selected(net, measures) if measures is not None or net.measures else {}
         shown = dict([measure]) | (steady_only(dict([measure]) | others, asked_for=measures is not None))
-        state = steady_state(
-            net, values=best[1].values_at(best[0].point), measures=shown, method=method, tolerance=tolerance
-        )
+        state = steady_result(Run(net, best[1].values_at(best[0].point), shown, options=settings))
         return _result(state, measure[0], box, axes, *best)
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 from symspn.errors import unknown
+from symspn.numeric.markov import Floats
 from symspn.printing import tables
 from symspn.statespace.marking import Marking
 
@@ -49,9 +50,8 @@ class Printable:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ByMeasure(Printable, Mapping[str, Value], Generic[Value]):
+class Named(Printable, Mapping[str, Value], Generic[Value]):
     _measures: Frozen[str, Value]
-    _probabilities: Callable[[], Mapping[Marking, Value]] = field(kw_only=True)
 
     def __getitem__(self, name: str) -> Value:
         return self._measures[name]
@@ -62,21 +62,46 @@ class ByMeasure(Printable, Mapping[str, Value], Generic[Value]):
     def __len__(self) -> int:
         return len(self._measures)
 
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ByMeasure(Named[Value]):
+    _probabilities: Callable[[], Mapping[Marking, Value]] = field(kw_only=True)
+
     @cached_property
     def probabilities(self) -> Mapping[Marking, Value]:
-        """The long-run share of time in each tangible marking."""
+        """Of each tangible marking."""
         return Frozen(self._probabilities())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SteadyState(ByMeasure[float]):
-    """`error` bounds or estimates the absolute error of each measure. `reason` says why `method` was used."""
+class Numeric(ByMeasure[Value]):
+    """`error` bounds or estimates the absolute error of each measure. `reason` says why `method` was used.
 
-    error: Mapping[str, float]
+    `states` is the size of the method's own state space, and `facts` holds what else it has to report.
+    """
+
+    error: Mapping[str, Value]
     method: str
     reason: str
     markings: int
     states: int
+    approximate: bool
+    facts: Mapping[str, object]
+
+    def _rows(self) -> list[list[str]]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        kind = ", approximate" if self.approximate else ""
+        return f"{tables.table(self._rows())}\nmethod: {self.method}{kind} ({self.reason})"
+
+    def latex(self) -> str:
+        return tables.latex_table(self._rows())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState(Numeric[float]):
+    """The long-run value of each measure."""
 
     def _rows(self) -> list[list[str]]:
         body = [
@@ -85,8 +110,7 @@ class SteadyState(ByMeasure[float]):
         ]
         return [["measure", "value", "error"], *body]
 
-    def __str__(self) -> str:
-        return f"{tables.table(self._rows())}\nmethod: {self.method} ({self.reason})"
 
-    def latex(self) -> str:
-        return tables.latex_table(self._rows())
+def read_only(array: Floats) -> Floats:
+    array.flags.writeable = False
+    return array

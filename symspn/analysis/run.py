@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import sympy as sp
 
+from symspn.analysis.options import Options
 from symspn.calculus.special import released
 from symspn.errors import ModelError, SymspnWarning, UnsolvableError, located, quoted, shorten
 from symspn.model.checks import Names
+from symspn.model.columns import Column
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
-from symspn.model.measures import Measures
+from symspn.model.measures import Measures, without_totals
 from symspn.model.net import Net
 from symspn.model.scope import Scope, ShapeParametersError
-from symspn.statespace.graph import MOST_MARKINGS, explore
-from symspn.statespace.periods import Periods, find_periods
+from symspn.numeric.outputs import Outputs
+from symspn.statespace.graph import MarkingGraph, explore
+from symspn.statespace.periods import Periods, find_periods, without_constant_samples
 from symspn.statespace.rewards import Reward, reward_of
 from symspn.statespace.semantics import Semantics
 
@@ -46,46 +49,97 @@ class Run:
         values: Mapping[str, Expression],
         measures: Mapping[str, Expression],
         symbolic: Collection[str] = (),
+        options: Options | None = None,
     ) -> None:
+        self.options = options or Options()
         self.net, self.values = copy.copy(net), dict(values)
         self.names = Names(net, measures, values)
         self.scope = Scope(self.names.parameters, symbolic, self.names.signed)
         self.semantics = Semantics(self.net, self.scope)
         self.selection = measures
         self.measures = Measures.of(measures, self.scope)
+        self._graphs: dict[Expression | None, MarkingGraph] = {}
+        self._structure: dict[Hashable, Any] = {}
         self._periods: dict[Expression | None, Periods] = {}
+
+    @staticmethod
+    def passage_of(primitive: Expression) -> Expression | None:
+        """The MeanTimeTo or Reached at whose target the net may stop, as far as this primitive is concerned."""
+        base, _ = without_totals(primitive)
+        return base if base.value in ("MeanTimeTo", "Reached") else None
 
     @property
     def passages(self) -> list[Expression]:
-        return [primitive for primitive in self.measures.unknowns if primitive.value == "MeanTimeTo"]
+        return list(dict.fromkeys(filter(None, map(self.passage_of, self.measures.unknowns))))
 
     @property
     def averages(self) -> list[Expression]:
-        return [primitive for primitive in self.measures.unknowns if primitive.value != "MeanTimeTo"]
+        """The primitives that need the whole net."""
+        return [primitive for primitive in self.measures.unknowns if self.passage_of(primitive) is None]
 
-    def periods(self, passage: Expression | None = None, limit: int = MOST_MARKINGS) -> Periods:
-        """Of the whole net; or up to the target of a MeanTimeTo, beyond which the net may do what it likes."""
-        if passage not in self._periods:
+    @property
+    def stops(self) -> list[Expression | None]:
+        """The passages whose graphs the measures need, with None for the whole net."""
+        return [*([None] if self.averages or not self.passages else []), *self.passages]
+
+    @property
+    def distributions(self) -> list[Expression]:
+        return [primitive for primitive in self.measures.unknowns if primitive.value == "TotalCdf"]
+
+    def curves(self) -> dict[Expression | None, list[Expression]]:
+        """The transient primitives other than TotalCdf, by their passage."""
+        groups: dict[Expression | None, list[Expression]] = {}
+        for primitive in self.measures.unknowns:
+            if primitive.value != "TotalCdf":
+                groups.setdefault(self.passage_of(primitive), []).append(primitive)
+        return groups
+
+    def graph(self, passage: Expression | None = None, limit: int | None = None) -> MarkingGraph:
+        """Of the whole net; or up to the target of a passage, beyond which the net may do what it likes."""
+        if passage not in self._graphs:
+            limit = limit or self.options.max_markings
             if passage is None:
-                self._periods[passage] = find_periods(explore(self.semantics, limit=limit))
+                self._graphs[passage] = explore(self.semantics, limit=limit)
             else:
                 with located("measures", self.measures.user_of(passage)):
-                    self._periods[passage] = find_periods(explore(self.semantics, passage.operands[0], limit))
+                    self._graphs[passage] = explore(self.semantics, passage.operands[0], limit)
                 self._warn_if_only_vanishing(passage)
+        return self._graphs[passage]
+
+    def periods(self, passage: Expression | None = None, limit: int | None = None) -> Periods:
+        if passage not in self._periods:
+            self._periods[passage] = find_periods(self.graph(passage, limit))
         return self._periods[passage]
 
-    def every_periods(self, limit: int = MOST_MARKINGS) -> list[Periods]:
-        """Those that the measures need."""
-        whole: list[Expression | None] = [None] if self.averages or not self.passages else []
-        return [self.periods(passage, limit) for passage in [*whole, *self.passages]]
+    def simplest_periods(self, passage: Expression | None) -> Periods:
+        """For numbers, where it does not matter which states count as regenerations."""
+        simpler = self.remembered(("simplest", passage), lambda: without_constant_samples(self.periods(passage)))
+        return simpler if simpler.overlap is None else self.periods(passage)
+
+    def every_periods(self, limit: int | None = None) -> list[Periods]:
+        return [self.periods(passage, limit) for passage in self.stops]
+
+    def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Something that depends on the structure alone."""
+        if key not in self._structure:
+            self._structure[key] = compute()
+        return self._structure[key]
+
+    def reward(self, primitive: Expression) -> Reward:
+        graph = self.graph(self.passage_of(primitive))
+        with located("measures", self.measures.user_of(primitive)):
+            return reward_of(without_totals(primitive)[0], graph)
 
     def rewards(self) -> dict[Any, Reward]:
-        result = {}
-        for primitive in self.averages:
-            graph = self.periods().graph
-            with located("measures", self.measures.user_of(primitive)):
-                result[primitive] = reward_of(primitive, graph)
-        return result
+        return {primitive: self.reward(primitive) for primitive in self.averages}
+
+    def outputs(self, passage: Expression | None, primitives: Sequence[Expression]) -> Outputs:
+        orders = [without_totals(primitive)[1] for primitive in primitives]
+        return Outputs.of(self.graph(passage), [self.reward(primitive) for primitive in primitives], orders)
+
+    def accumulated(self, distribution: Expression) -> tuple[Column, sp.Expr]:
+        """The reward and the bound of a TotalCdf."""
+        return self.reward(distribution).rate, self.scope.value(distribution.operands[1])
 
     def refuse_unspecified(self) -> None:
         if self.names.unspecified:
@@ -102,11 +156,17 @@ class Run:
             if own_symbols and self.names.own_symbols.get(name, symbol) != symbol
         }
         for variable in formula.atoms(sp.Dummy):
-            own[variable] = sp.Symbol(self._unused(variable.name), **variable.assumptions0)
+            taken = variable.name == "t" and any(
+                not x.is_Dummy and x.name == self._unused("t") for x in formula.free_symbols
+            )
+            own[variable] = sp.Symbol(self._unused("x" if taken else variable.name), **variable.assumptions0)
         return released(formula.xreplace(own) if own else formula)
 
     def transform_variable(self) -> sp.Symbol:
         return sp.Symbol(self._unused("s"), positive=True)
+
+    def time_variable(self) -> sp.Symbol:
+        return sp.Symbol(self._unused("t"), nonnegative=True)
 
     def _unused(self, name: str) -> str:
         while name in self.names.parameters:
@@ -127,9 +187,10 @@ class Run:
         }
 
     def _warn_if_only_vanishing(self, passage: Expression) -> None:
-        graph = self._periods[passage].graph
+        graph = self._graphs[passage]
         if not graph.stopped.any() and self.semantics.columns.holds(passage.operands[0], graph.tokens).any():
-            warn(f"{passage} is infinite: the condition holds only in vanishing markings, where no time is spent")
+            result = "infinite" if passage.value == "MeanTimeTo" else "0"
+            warn(f"{passage} is {result}: the condition holds only in vanishing markings, where no time is spent")
 
 
 def warn(message: str) -> None:

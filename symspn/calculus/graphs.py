@@ -35,9 +35,19 @@ def components(size: int, source: Indices, target: Indices) -> Indices:
 
 def closed_classes(size: int, source: Indices, target: Indices) -> list[Indices]:
     """The communicating classes that no edge leaves."""
-    label = components(size, source, target)
-    leaks = np.zeros(size, dtype=bool)
-    leaks[label[source[label[source] != label[target]]]] = True
+    return closed_classes_of(_adjacency(size, source, target))
+
+
+def closed_classes_of(links: sparse.csr_array) -> list[Indices]:
+    # SciPy's search does not end on a matrix with a repeated entry, and sorts the indices of the one it is given.
+    links = sparse.csr_array((np.ones(links.nnz), links.indices.copy(), links.indptr.copy()), shape=links.shape)
+    links.sum_duplicates()
+    count, label = csgraph.connected_components(links, connection="strong")
+    if count == 1:
+        return [np.arange(len(label))]
+    leaving = np.repeat(label, np.diff(links.indptr))
+    leaks = np.zeros(count, dtype=bool)
+    leaks[leaving[leaving != label[links.indices]]] = True
     members = np.flatnonzero(~leaks[label])
     members = members[np.argsort(label[members], kind="stable")]
     return np.split(members, np.flatnonzero(np.diff(label[members])) + 1)

@@ -23,13 +23,17 @@ _LONGEST_GAUSSIAN = 8
 _LONGEST_EXPANSION = 200
 
 
+class KeptVariable(sp.Dummy):
+    """A transform variable whose integrals stay integrals unless they are elementary, to be inverted by sight."""
+
+
 class _NotInTableError(Exception):
     pass
 
 
 def integrate(integrand: sp.Expr, low: sp.Expr, high: sp.Expr, converges: Convergence) -> sp.Expr:
     """∫ integrand dX from low to high."""
-    for shift in _shifts(integrand, low):
+    for shift in [] if is_kept(integrand) else _shifts(integrand, low):
         needs: list[sp.Expr] = []
         try:
             parts = [
@@ -45,6 +49,10 @@ def integrate(integrand: sp.Expr, low: sp.Expr, high: sp.Expr, converges: Conver
     taken = rest.atoms(sp.Dummy)
     variable = next(variable for variable in _BOUND_VARIABLES if variable not in taken)
     return constant * sp.Integral(rest.xreplace({X: variable}), (variable, low, high))
+
+
+def is_kept(integrand: sp.Expr) -> bool:
+    return integrand.has(KeptVariable) and expolynomial(integrand) is None
 
 
 def expolynomial(expression: sp.Expr) -> list[tuple[sp.Expr, int, sp.Expr]] | None:

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import sympy as sp
 
@@ -31,30 +32,38 @@ class Spectrum:
         self._field = field
         z = field(_Z)
         self._resolvent = Sojourns(field, rates, {state: z + rate for state, rate in outflow.items()})
-        self._poles: dict[str, _Poles] = {}
-        self._rows: dict[int, dict[int, list[tuple[_Poles, int, Ratio]]]] = {}
+        self._residues = Residues(field, _Z)
+        self._rows: dict[int, Vector] = {}
 
     def row(self, start: int, function: Analytic) -> Vector:
         """One row of function(A)."""
         if start not in self._rows:
-            entries = self._resolvent({start: self._field.one})
-            self._rows[start] = {state: self._residues(entry) for state, entry in entries.items()}
-        row = {
-            state: self._field.sum(poles.total(factor, function, order) for poles, order, factor in residues)
-            for state, residues in self._rows[start].items()
-        }
+            self._rows[start] = self._resolvent({start: self._field.one})
+        row = {state: self._residues.total(entry, function) for state, entry in self._rows[start].items()}
         return {state: value for state, value in row.items() if value}
+
+
+class Residues:
+    """Of rational functions of one variable, each times an analytic function."""
+
+    def __init__(self, field: Field, variable: sp.Symbol) -> None:
+        self._field, self._variable = field, variable
+        self._poles: dict[str, _Poles] = {}
+        self._known = cache(self._residues)
+
+    def total(self, entry: Ratio, function: Analytic) -> Ratio:
+        return self._field.sum(poles.total(factor, function, order) for poles, order, factor in self._known(entry))
 
     def _residues(self, entry: Ratio) -> list[tuple[_Poles, int, Ratio]]:
         """The triples (poles, k, c) such that the residues of f · entry add up to Σ c f⁽ᵏ⁾(pole)."""
-        field, z = self._field, self._field.position(_Z)
+        field, z = self._field, self._field.position(self._variable)
         residues = []
         for factor, multiplicity in factorised(entry.parts[1])[1]:
             if factor.degrees()[z] == 0:
                 continue
             key = str(factor)
             if key not in self._poles:
-                self._poles[key] = (_SinglePole if factor.degrees()[z] == 1 else _Conjugates)(field, factor)
+                self._poles[key] = (_SinglePole if factor.degrees()[z] == 1 else _Conjugates)(field, factor, z)
             poles = self._poles[key]
             regular = entry * (field.polynomial(factor) / poles.cofactor) ** multiplicity
             for step in range(multiplicity):
@@ -78,8 +87,8 @@ class _Poles:
 
 
 class _SinglePole(_Poles):
-    def __init__(self, field: Field, polynomial: Polynomial) -> None:
-        constant, self.cofactor = coefficients(field, polynomial, field.position(_Z))
+    def __init__(self, field: Field, polynomial: Polynomial, z: int) -> None:
+        constant, self.cofactor = coefficients(field, polynomial, z)
         self.root = -constant / self.cofactor
         self._point = sp.factor(self.root.expanded())
 
@@ -90,12 +99,12 @@ class _SinglePole(_Poles):
 class _Conjugates(_Poles):
     """Computes modulo q, where a function of the root is a list of coefficients."""
 
-    def __init__(self, field: Field, polynomial: Polynomial) -> None:
+    def __init__(self, field: Field, polynomial: Polynomial, z: int) -> None:
         self._field = field
         self.root = field(ROOT)
-        self._q = coefficients(field, polynomial, field.position(_Z))
+        self._q = coefficients(field, polynomial, z)
         at_root = horner(self._q, self.root)
-        self.cofactor = (field.polynomial(polynomial) - at_root) / (field(_Z) - self.root)
+        self.cofactor = (field.polynomial(polynomial) - at_root) / (field.generator(field.generators[z]) - self.root)
         self._polynomial = at_root.expanded()
         self._inverses: dict[str, list[Ratio]] = {}
         self._traces: dict[tuple[Analytic, int], list[Ratio]] = {}

@@ -54,12 +54,24 @@ class Tidy:
                 constant, found = factorised(content)
                 found.append((polynomial / content, 1))
             signed = []
-            for factor, power in found:
+            for factor, power in self._rejoined(found):
                 sign = self._best_sign(factor)
                 constant *= sign**power
                 signed.append((sign * factor, power))
             self._factors[key] = int(constant), signed
         return self._factors[key]
+
+    def _rejoined(self, factors: list[tuple[Polynomial, int]]) -> list[tuple[Polynomial, int]]:
+        """1 − e^(−20s) reads better than its six factors."""
+        joined: dict[tuple[int, int], Polynomial] = {}
+        rest = []
+        for factor, power in factors:
+            first, *others = self._field.quantities(factor)
+            if others or len(factor) == 1 or not isinstance(self._field.generators[first], sp.exp):
+                rest.append((factor, power))
+            else:
+                joined[first, power] = joined[first, power] * factor if (first, power) in joined else factor
+        return rest + [(factor, power) for (_, power), factor in joined.items()]
 
     def _with_roots_merged(self, ratio: Ratio) -> Ratio:
         """Write c as (√c)² where both occur, so that they can cancel."""

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import symspn
-from symspn.cli.arguments import assignments, ranges
+from symspn.cli.arguments import assignments, ranges, series
 from symspn.errors import ModelError, SymspnError, SymspnWarning, unknown
 
 app = typer.Typer(
@@ -32,11 +32,15 @@ Settings = Annotated[
 Measures = Annotated[
     list[str] | None, typer.Option("--measure", metavar="M", help="A measure's name, or an expression. Repeatable.")
 ]
-Method = Annotated[str, typer.Option("--method", metavar="NAME", help="auto, symbolic or embedded.")]
+Method = Annotated[str, typer.Option("--method", metavar="NAME", help="auto, or a method that `symspn info` lists.")]
 Tolerance = Annotated[float | None, typer.Option(metavar="X", help="The error to stay within.  [default: 1e-10]")]
 Budget = Annotated[
     float | None, typer.Option(metavar="N", help="The most products of terms to compute.  [default: 5e8]")
 ]
+MostMarkings = Annotated[
+    float | None, typer.Option("--max-markings", metavar="N", help="The most markings to explore.  [default: 5e6]")
+]
+Chain = Annotated[str | None, typer.Option(metavar="FORM", help="The embedded chain: auto, explicit or matrix-free.")]
 Format = Annotated[str, typer.Option("--format", metavar="NAME", help="table, json, csv, latex or python.")]
 Output = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here instead of printing.")]
 
@@ -74,16 +78,26 @@ def formula(
     settings: Settings = None,
     measures: Measures = None,
     method: Annotated[str, typer.Option("--method", metavar="NAME", help="auto or symbolic.")] = "auto",
+    domain: Annotated[
+        str, typer.Option(metavar="NAME", help="steady; s for the Laplace transform; t for a function of time.")
+    ] = "steady",
+    until: Annotated[str | None, typer.Option(metavar="T", help="The last time that a formula in t holds for.")] = None,
     budget: Budget = None,
     format: Format = "table",
     output: Output = None,
 ) -> None:
-    """The closed form of each steady-state measure."""
+    """The closed form of each measure."""
 
     def analysis(net: Any) -> Any:
         if method not in ("auto", "symbolic"):
             raise unknown("method for a formula", method, ["auto", "symbolic"])
-        return symspn.formula(net, values=assignments(settings), measures=measures or None, budget=budget)
+        functions = {"steady": "formula", "s": "transform", "t": "transient_formula"}
+        if domain not in functions:
+            raise unknown("domain", domain, functions)
+        if until is not None and domain != "t":
+            raise ModelError("--until goes with --domain t")
+        keywords = {"values": assignments(settings), "measures": measures or None, "budget": budget}
+        return getattr(symspn, functions[domain])(net, **keywords, **({"until": until} if domain == "t" else {}))
 
     _run(model, format, output, analysis)
 
@@ -95,12 +109,42 @@ def steady(
     measures: Measures = None,
     method: Method = "auto",
     tolerance: Tolerance = None,
+    max_markings: MostMarkings = None,
+    chain: Chain = None,
     format: Format = "table",
     output: Output = None,
 ) -> None:
     """The steady-state value of each measure, with its error."""
-    options = {"measures": measures or None, "method": method, "tolerance": tolerance}
+    options = {
+        "measures": measures or None,
+        "method": method,
+        "tolerance": tolerance,
+        "max_markings": max_markings,
+        "chain": chain,
+    }
     _run(model, format, output, lambda net: symspn.steady_state(net, values=assignments(settings), **options))
+
+
+@app.command()
+def transient(
+    model: Model,
+    times: Annotated[str | None, typer.Option(metavar="T,T,...|FROM:TO:COUNT", help="The times.")] = None,
+    settings: Settings = None,
+    measures: Measures = None,
+    method: Method = "auto",
+    tolerance: Tolerance = None,
+    max_markings: MostMarkings = None,
+    format: Format = "table",
+    output: Output = None,
+) -> None:
+    """Each measure at some times, with its error."""
+    options = {"measures": measures or None, "method": method, "tolerance": tolerance, "max_markings": max_markings}
+    _run(
+        model,
+        format,
+        output,
+        lambda net: symspn.transient(net, series(times, "--times "), values=assignments(settings), **options),
+    )
 
 
 @app.command()

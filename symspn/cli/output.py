@@ -10,13 +10,16 @@ from collections.abc import Iterable, Mapping
 from functools import singledispatch
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from symspn.analysis.formula import Formula
 from symspn.analysis.info import Info
 from symspn.analysis.kernels import Kernels
 from symspn.analysis.optimize import Optimum
-from symspn.analysis.results import SteadyState
+from symspn.analysis.results import Numeric, SteadyState
+from symspn.analysis.transform import TransientFormula
+from symspn.analysis.transient import Transient
 from symspn.errors import ModelError
 from symspn.printing.text import latex, readable
 
@@ -32,7 +35,7 @@ def rendered(result: Any, format: str) -> str:
         return file.getvalue()
     if format == "python":
         if not isinstance(result, Formula):
-            raise ModelError("only `formula` has the format python; use json here")
+            raise ModelError("only a steady-state `formula` has the format python; use json here")
         return result.python()
     return result.latex() if format == "latex" else str(result)
 
@@ -42,8 +45,16 @@ def _as_text(cell: object) -> object:
     return f" {cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
 
 
-def _number(value: float) -> float | str:
+def _number(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return list(map(_number, value.tolist()))
     return value if math.isfinite(value) else str(value)
+
+
+def _numeric(result: Numeric) -> dict[str, Any]:
+    measures = {name: {"value": _number(x), "error": _number(result.error[name])} for name, x in result.items()}
+    facts = {key: getattr(result, key) for key in ("method", "reason", "approximate", "markings", "states")}
+    return facts | dict(result.facts) | {"measures": measures}
 
 
 def _both(expression: sp.Basic) -> dict[str, str]:
@@ -61,12 +72,9 @@ def _object(result: object) -> dict[str, Any]:
 
 @_object.register
 def _(result: SteadyState) -> dict[str, Any]:
-    measures = {name: {"value": _number(x), "error": _number(result.error[name])} for name, x in result.items()}
-    found = {"method": result.method, "reason": result.reason, "markings": result.markings, "states": result.states}
     if not isinstance(result, Optimum):
-        return found | {"measures": measures}
-    return found | {
-        "measures": measures,
+        return _numeric(result)
+    return _numeric(result) | {
         "optimum": dict(result.optimum),
         "optimum_error": {name: _number(error) for name, error in result.optimum_error.items()},
         "on_bound": dict(result.on_bound),
@@ -75,7 +83,12 @@ def _(result: SteadyState) -> dict[str, Any]:
 
 
 @_object.register
-def _(result: Formula) -> dict[str, Any]:
+def _(result: Transient) -> dict[str, Any]:
+    return _numeric(result) | {"times": _number(result.times)}
+
+
+@_object.register
+def _(result: Formula | TransientFormula) -> dict[str, Any]:
     return {"measures": {name: _both(x) for name, x in result.items()}} | _context(result.conditions, result.fixed)
 
 
@@ -120,7 +133,15 @@ def _(result: SteadyState) -> list[list[Any]]:
 
 
 @_rows.register
-def _(result: Formula | Kernels) -> list[list[Any]]:
+def _(result: Transient) -> list[list[Any]]:
+    columns = [["t", *result.times.tolist()]]
+    for name, curve in result.items():
+        columns += [[name, *curve.tolist()], [f"{name} error", *result.error[name].tolist()]]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+@_rows.register
+def _(result: Formula | TransientFormula | Kernels) -> list[list[Any]]:
     formulas = result.entries() if isinstance(result, Kernels) else result
     conditions = " and ".join(f"({readable(condition)})" for condition in result.conditions)
     return [["name", "formula", "conditions"], *([name, readable(x), conditions] for name, x in formulas.items())]

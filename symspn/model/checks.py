@@ -69,6 +69,14 @@ class Names:
         self.signed |= self.parameters.keys() - self.structural
         yielding_order(net)
 
+    def check_constant(self, node: Expression) -> Expression:
+        """An expression from outside the net, such as a time, which may use the parameters."""
+        for part in node.walk():
+            _check_form(part)
+        for name in sorted(node.names - {*self.parameters, *CONSTANTS}):
+            raise ModelError(f"it is not a number: {unknown('parameter', name, self.parameters)}")
+        return node
+
     def _transition(self, transition: Transition) -> None:
         net, at = self._net, ("transitions", transition.name)
         for key in ("input", "output", "inhibit", "update"):
@@ -140,12 +148,15 @@ class Names:
             self.structural.add(name)
 
     def _primitive(self, node: Expression, where: tuple[str, ...]) -> None:
-        if len(node.operands) != PRIMITIVES[node.value]:
-            raise ModelError(f"{node.value} takes {PRIMITIVES[node.value]} argument(s), in {shorten(node)}")
+        if len(node.operands) not in PRIMITIVES[node.value]:
+            counts = " or ".join(map(str, PRIMITIVES[node.value]))
+            raise ModelError(f"{node.value} takes {counts} argument(s), in {shorten(node)}")
         first, *rest = node.operands
         if node.value == "X":
             if first.operator != "name" or first.value not in self._net.transitions:
                 raise unknown("transition", first, self._net.transitions)
+            for worth in rest:
+                self._check(worth, where, marking=True, implied=False)
             return
         self._check(first, where, marking=node.value != "Total", implied=False)
         for operand in rest:

@@ -51,6 +51,15 @@ class Column:
     def __getitem__(self, marking: int) -> sp.Expr:
         return self.values[self.index[marking]]
 
+    def at(self, chosen: Indices) -> Column:
+        used, index = np.unique(self.index[chosen], return_inverse=True)
+        return Column([self.values[k] for k in used], index)
+
+    def times(self, other: Column) -> Column:
+        pairs, index = np.unique(self.index.astype(np.int64) * len(other.values) + other.index, return_inverse=True)
+        factors = (divmod(pair, len(other.values)) for pair in pairs.tolist())
+        return Column([self.values[i] * other.values[j] for i, j in factors], index)
+
     def map(self, function: Callable[[sp.Expr], Any], dtype: type) -> NDArray[Any]:
         return np.array([function(value) for value in self.values], dtype=dtype)[self.index]
 
@@ -70,7 +79,7 @@ class Columns:
         return not node.names.isdisjoint(self.places)
 
     def column(self, node: Expression, tokens: Tokens) -> Column:
-        return _as_column(self._evaluate(node, tokens))
+        return as_column(self._evaluate(node, tokens))
 
     def holds(self, node: Expression, tokens: Tokens) -> Mask:
         values = self._evaluate(node, tokens)
@@ -83,7 +92,7 @@ class Columns:
         values = self._evaluate(node, tokens)
         if not isinstance(values, Column) and values.min(initial=0) >= 0:
             return values
-        return _as_column(values).map(lambda value: min(self.scope.whole(value, what), MOST_TOKENS), np.int64)
+        return as_column(values).map(lambda value: min(self.scope.whole(value, what), MOST_TOKENS), np.int64)
 
     def largest_tested_constant(self) -> int:
         """The largest whole constant met so far, if tokens have been tested for equality; else 0."""
@@ -131,7 +140,7 @@ class Columns:
         arrays = [operand for operand in operands if not isinstance(operand, Column)]
         if operation in _WHOLE_OPERATIONS and len(arrays) == len(operands) and _is_safe(operation, arrays):
             return _WHOLE_OPERATIONS[operation](*arrays).astype(np.int64, copy=False)
-        columns = [_as_column(operand) for operand in operands]
+        columns = [as_column(operand) for operand in operands]
         shape = [len(column.values) for column in columns]
         distinct, index = np.unique(np.ravel_multi_index([c.index for c in columns], shape), return_inverse=True)
         values = [
@@ -155,7 +164,7 @@ def _narrowed(column: Column) -> _Values:
     return column
 
 
-def _as_column(values: _Values) -> Column:
+def as_column(values: _Values) -> Column:
     if isinstance(values, Column):
         return values
     distinct, index = np.unique(values, return_inverse=True)

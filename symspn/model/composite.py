@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ from symspn.errors import ModelError, shorten
 from symspn.model.distributions import Distribution, Immediate
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
-from symspn.model.law import Law, Piece, combined, derivatives_of
+from symspn.model.law import LATTICE_DIGITS, Impulse, Law, Piece, combined, derivatives_of
 from symspn.model.scope import Scope
 
 DENSITY_VARIABLE = Expression("name", value="x")
@@ -302,4 +303,14 @@ class DiscretePhaseType(_Phases):
             shifted = {phase: chance + field(sp.exp(-z * step) - 1) for phase, chance in outflow.items()}
             return _absorbed(field, Sojourns(field, moves, shifted)(entry), absorbing)
 
-        return Law(pieces=(Piece(step, sp.oo, None, None, transform=derivatives_of(transform)),))
+        def lattice() -> Iterator[Impulse]:
+            occupied = {phase: chance.expanded().evalf(LATTICE_DIGITS) for phase, chance in entry.items()}
+            onward = {
+                i: {j: x.expanded() for j, x in (row | {i: field.one - outflow[i]}).items()} for i, row in moves.items()
+            }
+            ending = {phase: chance.expanded() for phase, chance in absorbing.items()}
+            for steps in itertools.count(1):
+                yield steps * step, sp.Add(*(chance * ending.get(phase, 0) for phase, chance in occupied.items()))
+                occupied = {j: sp.Add(*(x * onward[i].get(j, 0) for i, x in occupied.items())) for j in outflow}
+
+        return Law(pieces=(Piece(step, sp.oo, None, None, transform=derivatives_of(transform), lattice=lattice),))

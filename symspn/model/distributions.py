@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -14,7 +15,7 @@ from symspn.calculus.special import held
 from symspn.errors import ModelError, shorten
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
-from symspn.model.law import Law, Piece, derivatives_of
+from symspn.model.law import LATTICE_DIGITS, Impulse, Law, Piece, derivatives_of
 from symspn.model.scope import Scope
 
 _ZERO, _ONE = sp.S.Zero, sp.S.One
@@ -237,7 +238,14 @@ class Geometric(Distribution):
         if p == 1:
             return _impulse(step)
         transform = derivatives_of(lambda z: p * sp.exp(z * step) / (1 - (1 - p) * sp.exp(z * step)))
-        return Law(pieces=(Piece(step, sp.oo, None, None, transform=transform),))
+
+        def lattice() -> Iterator[Impulse]:
+            mass = p if p.free_symbols else p.evalf(LATTICE_DIGITS)
+            for steps in itertools.count(1):
+                yield steps * step, mass
+                mass *= 1 - p
+
+        return Law(pieces=(Piece(step, sp.oo, None, None, transform=transform, lattice=lattice),))
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import sympy as sp
 
-from symspn.calculus.integrate import Convergence, X, expolynomial, integrate
+from symspn.calculus.integrate import Convergence, X, expolynomial, integrate, is_kept
 from symspn.errors import UnsolvableError
 
 # (k, z) -> E[Wᵏ e^(zW)]
 Transform = Callable[[int, sp.Expr], sp.Expr]
+# (instant, mass)
+Impulse = tuple[sp.Expr, sp.Expr]
+# Exact masses would grow by a few digits at each step of a lattice.
+LATTICE_DIGITS = 30
 
 
 @dataclass(frozen=True)
 class Piece:
     """Mass spread over (low, high). `tail` is the part of it beyond X, and `mass` all of it.
 
-    `transform` is given where it is known without integrating. A piece on an endless lattice has only that,
-    and the piece of a race only its density.
+    `transform` is given where it is known without integrating. A piece on an endless lattice has only that
+    and `lattice`, which lists its impulses in order. The piece of a race has only its density.
     """
 
     low: sp.Expr
@@ -28,20 +32,21 @@ class Piece:
     tail: sp.Expr | None
     mass: sp.Expr = sp.S.One
     transform: Transform | None = None
+    lattice: Callable[[], Iterator[Impulse]] | None = None
 
     def spread(self) -> tuple[sp.Expr, sp.Expr]:
         """The density and the tail."""
         if self.density is None:
             raise UnsolvableError(
-                "a Geometric or DiscretePhaseType delay can be solved only under prd or prs, alone, "
-                "and by the symbolic method; use a continuous distribution here"
+                "a Geometric or DiscretePhaseType delay has a closed form only alone and under prd or prs, "
+                "and cannot be truncated; use `steady` for numbers, or another distribution"
             )
         return self.density, self.tail
 
     def moment(self, order: int, z: sp.Expr, converges: Convergence) -> sp.Expr:
         if order == 0 and z == 0 and self.mass is not None:
             return self.mass
-        if self.transform is not None:
+        if self.transform is not None and not (self.density is not None and is_kept(sp.exp(z * X) * self.density)):
             return self.transform(order, z)
         return integrate(X**order * sp.exp(z * X) * self.density, self.low, self.high, converges)
 
@@ -49,7 +54,7 @@ class Piece:
         inner = self.transform
         density, tail = (None if part is None else weight * part for part in (self.density, self.tail))
         transform = None if inner is None else lambda order, z: weight * inner(order, z)
-        return Piece(self.low, self.high, density, tail, weight * self.mass, transform)
+        return Piece(self.low, self.high, density, tail, weight * self.mass, transform, self._relaid(weight=weight))
 
     def moved(self, offset: sp.Expr, stretch: sp.Expr) -> Piece:
         """The piece of offset + stretch · W."""
@@ -70,14 +75,21 @@ class Piece:
             None if self.tail is None else self.tail.subs(before),
             self.mass,
             None if inner is None else transform,
+            self._relaid(offset, stretch),
         )
+
+    def _relaid(
+        self, offset: sp.Expr = sp.S.Zero, stretch: sp.Expr = sp.S.One, weight: sp.Expr = sp.S.One
+    ) -> Callable[[], Iterator[Impulse]] | None:
+        inner = self.lattice
+        return None if inner is None else lambda: ((offset + stretch * at, weight * mass) for at, mass in inner())
 
 
 @dataclass(frozen=True)
 class Law:
-    """Impulses are (instant, mass). Pieces may overlap. The landmarks show quadrature where the mass lies."""
+    """Pieces may overlap. The landmarks show quadrature where the mass lies."""
 
-    impulses: tuple[tuple[sp.Expr, sp.Expr], ...] = ()
+    impulses: tuple[Impulse, ...] = ()
     pieces: tuple[Piece, ...] = ()
     landmarks: tuple[sp.Expr, ...] = ()
 

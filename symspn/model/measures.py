@@ -14,10 +14,11 @@ from symspn.model.grammar import Quantity, expression
 from symspn.model.net import Net
 from symspn.model.scope import Scope
 
-# name -> number of arguments
-PRIMITIVES = {"P": 1, "E": 1, "X": 1, "MeanTimeTo": 1, "Reached": 1, "Total": 1, "TotalCdf": 2}
+# name -> the numbers of arguments that it takes
+PRIMITIVES = {"P": [1], "E": [1], "X": [1, 2], "MeanTimeTo": [1], "Reached": [1], "Total": [1], "TotalCdf": [2]}
 _TRANSIENT_ONLY = ("Reached", "Total", "TotalCdf")
 _LARGEST_MEASURE = 50_000
+ELAPSED = expression("Total(E(1))")
 
 Selection: TypeAlias = "str | Sequence[str] | Mapping[str, Quantity] | None"
 
@@ -84,17 +85,59 @@ def _written_out(
 
 def steady_only(measures: Mapping[str, Expression], asked_for: bool) -> dict[str, Expression]:
     """The measures that have a steady state. To ask for another by name is an error."""
+    return _without(measures, _TRANSIENT_ONLY, asked_for, "has no steady state; use P, E, X or MeanTimeTo")
+
+
+def transient_only(measures: Mapping[str, Expression], asked_for: bool) -> dict[str, Expression]:
+    return _without(measures, ["MeanTimeTo"], asked_for, "does not change with time; use Reached(...), or `steady`")
+
+
+def _without(
+    measures: Mapping[str, Expression], kinds: Sequence[str], asked_for: bool, complaint: str
+) -> dict[str, Expression]:
     result = {}
     for name, node in measures.items():
-        transient = next((part for part in primitives(node) if part.value in _TRANSIENT_ONLY), None)
-        if transient is None:
+        misfit = next((part for part in node.walk() if is_primitive(part) and part.value in kinds), None)
+        if misfit is None:
             result[name] = node
         elif asked_for:
             with located("measures", name):
-                raise ModelError(f"{shorten(transient)} has no steady state; use P, E, X or MeanTimeTo")
+                raise ModelError(f"{shorten(misfit)} {complaint}")
     if not result:
-        raise ModelError("no measure applies to the steady state; give one with --measure")
+        raise ModelError("no measure of the net applies to this analysis; give one with --measure")
     return result
+
+
+def _accumulated(total: Expression, scope: Scope, unknowns: dict[Expression, sp.Dummy]) -> sp.Expr:
+    """Total is linear, so it moves inwards until it holds one primitive."""
+    inner: dict[Expression, sp.Dummy] = {}
+    formula = _formula(total.operands[0], scope, inner)
+    slopes = {part: formula.diff(unknown) for part, unknown in inner.items()}
+    if any(slope.has(*inner.values()) for slope in slopes.values()) or formula.has(sp.Piecewise, sp.floor, sp.ceiling):
+        raise ModelError(f"{shorten(total)} is not a weighted sum inside; take Total of each P, E or X by itself")
+    if any(part.value == "TotalCdf" for part in inner):
+        raise ModelError(f"{shorten(total)} accumulates a TotalCdf, which has no meaning; remove the Total")
+    slopes[ELAPSED.operands[0]] = slopes.get(ELAPSED.operands[0], 0) + formula.subs(dict.fromkeys(inner.values(), 0))
+    totals = {Expression("call", (part,), "Total"): slope for part, slope in slopes.items() if slope != 0}
+    return sp.Add(*(slope * unknowns.setdefault(part, sp.Dummy(real=True)) for part, slope in totals.items()))
+
+
+def _formula(node: Expression, scope: Scope, unknowns: dict[Expression, sp.Dummy]) -> sp.Expr:
+    parts = {
+        part: _accumulated(part, scope, unknowns)
+        if part.value == "Total"
+        else unknowns.setdefault(part, sp.Dummy(real=True))
+        for part in primitives(node)
+    }
+    return scope.value(node, parts)
+
+
+def without_totals(primitive: Expression) -> tuple[Expression, int]:
+    """The primitive inside any Totals, and their number."""
+    order = 0
+    while primitive.value == "Total":
+        primitive, order = primitive.operands[0], order + 1
+    return primitive, order
 
 
 @dataclass(frozen=True)
@@ -106,14 +149,15 @@ class Measures:
 
     @classmethod
     def of(cls, measures: Mapping[str, Expression], scope: Scope) -> Measures:
-        unknowns = {part: sp.Dummy(real=True) for node in measures.values() for part in primitives(node)}
+        unknowns: dict[Expression, sp.Dummy] = {}
         formulas = {}
         for name, node in measures.items():
             with located("measures", name):
-                formulas[name] = scope.value(node, unknowns)
+                formulas[name] = _formula(node, scope, unknowns)
         return cls(formulas, unknowns)
 
     def user_of(self, primitive: Expression) -> str:
         """The name of a measure to blame for it."""
-        users = (name for name, formula in self.formulas.items() if formula.has(self.unknowns[primitive]))
+        unknowns = [x for part, x in self.unknowns.items() if primitive in (part, without_totals(part)[0])]
+        users = (name for name, formula in self.formulas.items() if formula.has(*unknowns))
         return next(users, str(primitive))

@@ -63,6 +63,11 @@ class _Remainder:
 def race(laws: Mapping[int, Law], scope: Scope) -> Race:
     if len(laws) == 1:
         return Race({(clock,): law for clock, law in laws.items()})
+    return swept(laws, scope)
+
+
+def swept(laws: Mapping[int, Law], scope: Scope) -> Race:
+    """The race from one edge of a law to the next, so that all its pieces share the stretches of `survival`."""
     left = {clock: _Remainder(law) for clock, law in laws.items()}
     impulses: dict[Outcome, list[tuple[sp.Expr, sp.Expr]]] = {}
     pieces: dict[Outcome, list[Piece]] = {}

@@ -214,6 +214,12 @@ class Scope:
                 self._signs[value] = (int(ball > 0) - int(ball < 0)) if ball.is_finite() else None
         return self._signs[value]
 
+    def typical(self, value: sp.Expr) -> float:
+        """The value at the defaults, with 1 for a symbol that has none."""
+        return float(
+            value if value.is_Rational else ball_of(value, dict.fromkeys(value.free_symbols, sp.S.One) | self.defaults)
+        )
+
     def _has_default(self, value: sp.Expr) -> bool:
         unspecified = value.atoms(sp.core.function.AppliedUndef)
         return value.free_symbols <= self.defaults.keys() and not unspecified
@@ -244,10 +250,17 @@ class Scope:
             value = sp.Mul(*(factor for factor in value.args if not factor.is_positive))
         if not value.free_symbols or self.is_known_positive(value):
             return
+        for weaker in self._positive:
+            if (weaker - value).is_number and (weaker - value).is_positive:
+                self._conditions.pop(_positivity(weaker, strict=True), None)
         self._positive.append(value)
-        left, right = sides(value)
-        condition = sp.Rel(left, right, ">" if strict else ">=")
-        self.assume(condition.reversed if left.is_number and condition.is_Relational else condition)
+        self.assume(_positivity(value, strict))
+
+
+def _positivity(value: sp.Expr, strict: bool) -> sp.Basic:
+    left, right = sides(value)
+    condition = sp.Rel(left, right, ">" if strict else ">=")
+    return condition.reversed if left.is_number and condition.is_Relational else condition
 
 
 def sides(difference: sp.Expr) -> tuple[sp.Expr, sp.Expr]:

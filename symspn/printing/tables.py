@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from symspn.printing.text import latex_text
 
@@ -26,6 +26,16 @@ def bound(error: float) -> str:
     return f"{float(f'{math.ceil(float(digits))}e{exponent}'):.0e}"
 
 
+def curves(
+    axes: Mapping[str, Iterable[float]], values: Mapping[str, Iterable[float]], errors: Mapping[str, Iterable[float]]
+) -> list[list[str]]:
+    """One row a point: where it is, and each measure with its error."""
+    columns = [[name, *map(number, points)] for name, points in axes.items()]
+    for name, curve in values.items():
+        columns += [[name, *map(number, curve, errors[name])], ["error", *map(bound, errors[name])]]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
 def table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -40,5 +50,7 @@ def latex_table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def _latex_number(text: str) -> str:
+    if text == "nan":
+        return latex_text(text)
     digits, _, exponent = text.replace("inf", r"\infty").partition("e")
     return rf"{digits} \cdot 10^{{{int(exponent)}}}" if exponent else digits

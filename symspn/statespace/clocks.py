@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -14,10 +14,10 @@ class Clocks:
     """A memory is live where the clock can yet run again with it.
 
     Forgetting dead ones makes more instants regenerative: a prs job on a machine that has failed for good
-    holds nothing up.
+    holds nothing up. The `forgetful` clocks are treated as if their policy were prd.
     """
 
-    def __init__(self, graph: MarkingGraph) -> None:
+    def __init__(self, graph: MarkingGraph, forgetful: Collection[int] = ()) -> None:
         self._graph = graph
         self.running: dict[int, Mask] = {}
         self.live: dict[int, Mask] = {}
@@ -26,8 +26,8 @@ class Clocks:
             self.running[t] = np.zeros(len(graph), dtype=bool)
             self.running[t][graph.source[graph.via == t]] = True
             keeps = graph.semantics.keeps_memory(t, graph.via, graph.enabled[t][graph.target])
-            if graph.semantics.transitions[t].policy == "prd":
-                keeps &= graph.enabled[t][graph.source]
+            if graph.semantics.transitions[t].policy == "prd" or t in forgetful:
+                keeps &= graph.enabled[t][graph.source] & graph.enabled[t][graph.target]
             running = np.flatnonzero(self.running[t])
             self.live[t] = reachable(len(graph), graph.target[keeps], graph.source[keeps], running)
             self.survives[t] = keeps & self.live[t][graph.target]

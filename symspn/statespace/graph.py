@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import sympy as sp
+from scipy import sparse
 
 from symspn.calculus.graphs import Indices, Mask
 from symspn.errors import LimitError
 from symspn.model.columns import MOST_TOKENS, Column, Tokens
 from symspn.model.expression import Expression
+from symspn.progress import progress
 from symspn.statespace.marking import Marking
 from symspn.statespace.packing import Packing, Seen, Words, keys
 from symspn.statespace.semantics import Semantics
@@ -50,9 +53,17 @@ class MarkingGraph:
     def marking(self, number: int) -> Marking:
         return self.semantics.marking(self.tokens[:, number])
 
+    def tangible_markings(self) -> list[Marking]:
+        return [Marking(tokens, self.semantics.places) for tokens in self.tokens[:, ~self.vanishing].T.tolist()]
+
     @cached_property
     def first_edge(self) -> Indices:
-        return np.searchsorted(self.source, np.arange(len(self) + 1))
+        first = np.searchsorted(self.source, np.arange(len(self) + 1, dtype=self.source.dtype))
+        return first.astype(np.int32) if len(self.via) < 2**31 else first
+
+    def links(self) -> sparse.csr_array:
+        ones = np.ones(len(self.via), dtype=bool)
+        return sparse.csr_array((ones, self.target, self.first_edge), shape=(len(self), len(self)))
 
     def edges_from(self, markings: Indices) -> Indices:
         first, count = self.first_edge[markings], self.first_edge[markings + 1] - self.first_edge[markings]
@@ -84,7 +95,8 @@ class MarkingGraph:
 
 def explore(semantics: Semantics, stop: Expression | None = None, limit: int = MOST_MARKINGS) -> MarkingGraph:
     """Nothing fires in a tangible marking that satisfies `stop`."""
-    return _Search(semantics, stop).run(limit)
+    with progress("exploring markings") as report:
+        return _Search(semantics, stop).run(limit, report)
 
 
 class _Search:
@@ -103,9 +115,10 @@ class _Search:
         self._flags: list[tuple[Mask, Mask]] = []
         self._repack(self._packing)
 
-    def run(self, limit: int) -> MarkingGraph:
+    def run(self, limit: int, report: Callable[[float], None]) -> MarkingGraph:
         next_depth, next_count = 64, 2000
         while self._advance():
+            report(self._count)
             if len(self._levels) >= next_depth or self._count >= min(next_count, limit + 1):
                 next_depth, next_count = 4 * len(self._levels), 4 * self._count
                 path, fired = self._longest_path()
@@ -114,7 +127,7 @@ class _Search:
                     place = list(self._semantics.places)[int((path[:, -1] - path[:, 0]).argmax())]
                     raise TooManyMarkingsError(
                         f"the net has more than {limit:,} markings, and place '{place}' is still growing; "
-                        "bound it with an inhibitor arc, or make the net smaller"
+                        "bound it with an inhibitor arc, or raise the limit with --max-markings"
                     )
         source, target, via = (np.concatenate(part) for part in zip(*self._edges, strict=True))
         vanishing, stopped = (np.concatenate(part) for part in zip(*self._flags, strict=True))

@@ -3,11 +3,15 @@
 A marking is not a regeneration state by itself: it is one when it is entered with no general clock carrying
 a memory. The general clocks that then start are dominant, and the period lasts as long as their memory.
 The search runs on pairs (marking, dominant clocks), for all markings at once.
+
+Other general clocks may come and go inside a period, if none outlives the dominant one. The subordinated
+process then has regeneration periods of its own, and the same search finds them.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,10 +21,15 @@ from symspn.statespace.clocks import Clocks
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.vanishing import refuse_ambiguity, refuse_traps
 
+_DEEPEST_NEST = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """The periods that one set of clocks dominates. The edges are those out of `markings`, by what they do."""
+    """The periods that one set of clocks dominates. The edges are those out of `markings`, by what they do.
+
+    `nested` describes the subordinated process where it is no CTMC.
+    """
 
     dominant: tuple[int, ...]
     starts: Indices
@@ -28,48 +37,107 @@ class Period:
     inner: Indices
     concluding: Indices
     firings: Indices
+    nested: Periods | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """`memoryless` are the regeneration states in which no general clock starts, vanishing ones included.
+    """The process inside the periods of the `outer` sets of clocks, outermost first; with none, the whole of it.
 
-    `overlap` says why the subordinated process of some period is no CTMC; the lists are then incomplete.
+    `memoryless` are the regeneration states in which no general clock starts, vanishing ones included.
+    `overlap` says why the process is not regenerative; the lists are then incomplete.
     """
 
     graph: MarkingGraph
     clocks: Clocks
+    outer: tuple[tuple[int, ...], ...]
+    starts: Indices
     memoryless: Indices
     dominated: list[Period]
     overlap: str | None
 
+    @property
+    def states(self) -> Indices:
+        return np.sort(np.concatenate([self.memoryless, *(period.starts for period in self.dominated)]))
+
+    @property
+    def is_nested(self) -> bool:
+        return any(period.nested is not None for period in self.dominated)
+
+    def edges_from(self, markings: Indices) -> Indices:
+        """Without the firings of the outer clocks, which this process does not see coming."""
+        edges = self.graph.edges_from(markings)
+        return edges[~np.isin(self.graph.via[edges], sum(self.outer, ()))] if self.outer else edges
+
+    def ended(self, edges: Indices) -> Indices:
+        """How many of the outer periods end along each edge."""
+        return sum((~self.clocks.survives[t][edges] for t, *_ in self.outer), np.zeros(len(edges), dtype=np.int64))
+
+    def inside(self, period: Period) -> Periods:
+        """The process subordinated to a period. Where that is a CTMC, each of its markings regenerates it."""
+        outer = (*self.outer, period.dominant)
+        return period.nested or Periods(self.graph, self.clocks, outer, period.starts, period.markings, [], None)
+
     def refuse_overlap(self) -> None:
         if self.overlap is not None:
             raise UnsolvableError(self.overlap)
+
+    def every_period(self) -> Iterator[Period]:
+        """The nested ones too."""
+        for period in self.dominated:
+            yield period
+            if period.nested is not None:
+                yield from period.nested.every_period()
 
 
 def find_periods(graph: MarkingGraph) -> Periods:
     refuse_traps(graph)
     clocks = Clocks(graph)
     refuse_ambiguity(graph, clocks)
-    size, general = len(graph), graph.semantics.general
-    if not general:
-        return Periods(graph, clocks, np.arange(size), [], None)
-    running = np.array([clocks.running[t] for t in general])
+    periods = _search(graph, clocks, (), np.array([0]))
+    if periods.overlap is not None and (forgetful := without_constant_samples(periods)).overlap is None:
+        return forgetful
+    return periods
+
+
+def without_constant_samples(periods: Periods) -> Periods:
+    """With prd for pri wherever the delay is a constant: a new sample is then the old one."""
+    graph, semantics = periods.graph, periods.graph.semantics
+    constant = [t for t, law in semantics.laws.items() if len(law.impulses) == 1 and not law.pieces]
+    forgetful = [t for t in constant if semantics.transitions[t].policy == "pri"]
+    return _search(graph, Clocks(graph, forgetful), (), periods.starts) if forgetful else periods
+
+
+def _search(graph: MarkingGraph, clocks: Clocks, outer: tuple[tuple[int, ...], ...], starts: Indices) -> Periods:
+    size, general = len(graph), [t for t in graph.semantics.general if (t,) not in outer]
+    level = Periods(graph, clocks, outer, starts, np.arange(size), [], None)
+    if not graph.semantics.general:
+        return level
+    running = np.array([clocks.running[t] for t in general]).reshape(-1, size)
     running_count = running.sum(axis=0)
-    plain = running_count[graph.source] == 0
-    links, layers, nodes = [(graph.source[plain], graph.target[plain])], [], size
-    for starts in _equal_columns(running, np.flatnonzero(running_count)):
-        dominant = tuple(t for t in general if clocks.running[t][starts[0]])
-        layers.append(_Layer(graph, clocks, dominant, starts, nodes))
-        links += layers[-1].links()
-        nodes += len(layers[-1].markings)
-    source, target = (np.concatenate(ends) for ends in zip(*links, strict=True))
-    reached = reachable(nodes, source, target, np.array([0]))
-    layers = [layer for layer in layers if reached[layer.starts].any()]
-    overlap = next(filter(None, (layer.overlap(reached, running_count) for layer in layers)), None)
-    memoryless = np.flatnonzero(reached[:size] & (running_count == 0))
-    return Periods(graph, clocks, memoryless, [layer.period(reached) for layer in layers], overlap)
+    plain = level.edges_from(np.flatnonzero(running_count == 0))
+    plain = plain[level.ended(plain) == 0]
+    layers = [
+        _Layer(level, tuple(t for t in general if clocks.running[t][group[0]]), group, running_count)
+        for group in _equal_columns(running, np.flatnonzero(running_count))
+    ]
+    while True:
+        links, nodes = [(graph.source[plain], graph.target[plain])], size
+        for layer in layers:
+            layer.offset = nodes
+            links += layer.links()
+            nodes += len(layer.markings)
+        source, target = (np.concatenate(ends) for ends in zip(*links, strict=True))
+        reached = reachable(nodes, source, target, starts)
+        found = {layer: layer.period(reached) for layer in layers if reached[layer.starts].any()}
+        failed = next((layer for layer, period in found.items() if period is None), None)
+        if failed is None or not failed.try_next_dominant():
+            return replace(
+                level,
+                memoryless=np.flatnonzero(reached[:size] & (running_count == 0)),
+                dominated=[period for period in found.values() if period is not None],
+                overlap=None if failed is None else failed.overlap,
+            )
 
 
 def _equal_columns(table: Mask, columns: Indices) -> list[Indices]:
@@ -82,53 +150,95 @@ def _equal_columns(table: Mask, columns: Indices) -> list[Indices]:
 
 
 class _Layer:
-    """The markings in which one set of clocks could all have a memory, numbered as nodes from `offset` on."""
+    """The markings in which the dominant clocks could all have a memory, numbered as nodes from `offset` on.
 
-    def __init__(
-        self, graph: MarkingGraph, clocks: Clocks, dominant: tuple[int, ...], starts: Indices, offset: int
-    ) -> None:
-        self.graph, self.clocks, self.dominant, self.starts, self.offset = (graph, clocks, dominant, starts, offset)
-        self.markings = np.flatnonzero(np.logical_and.reduce([clocks.live[t] for t in dominant]))
-        self.edges = graph.edges_from(self.markings)
-        self.survivors = np.sum([clocks.survives[t][self.edges] for t in dominant], axis=0)
+    The clocks that start together are first taken to dominate together. If that fails, each in turn
+    dominates alone, with the others nested in its period.
+    """
+
+    def __init__(self, level: Periods, together: tuple[int, ...], starts: Indices, running_count: Indices) -> None:
+        self.level, self.graph, self.clocks = level, level.graph, level.clocks
+        self.starts, self.offset, self._running_count = starts, 0, running_count
+        self.overlap: str | None = None
+        self._untried = list(together) if len(level.outer) < _DEEPEST_NEST else []
+        self._choose(together)
+
+    def try_next_dominant(self) -> bool:
+        if not self._untried:
+            return False
+        self._choose((self._untried.pop(0),))
+        self._nests = True
+        return True
+
+    def _choose(self, dominant: tuple[int, ...]) -> None:
+        self.dominant, self._nests = dominant, False
+        self.markings = np.flatnonzero(np.logical_and.reduce([self.clocks.live[t] for t in dominant]))
+        self.edges = self.level.edges_from(self.markings)
+        self.survivors = np.sum([self.clocks.survives[t][self.edges] for t in dominant], axis=0)
 
     def node(self, markings: Indices) -> Indices:
         return self.offset + np.searchsorted(self.markings, markings)
 
     def links(self) -> list[tuple[Indices, Indices]]:
         source, target = self.node(self.graph.source[self.edges]), self.graph.target[self.edges]
-        kept, ended = self.survivors == len(self.dominant), self.survivors == 0
+        inside = self.level.ended(self.edges) == 0
+        kept, ended = inside & (self.survivors == len(self.dominant)), inside & (self.survivors == 0)
         return [
             (self.starts, self.node(self.starts)),
             (source[kept], self.node(target[kept])),
             (source[ended], target[ended]),
         ]
 
-    def period(self, reached: Mask) -> Period:
+    def period(self, reached: Mask) -> Period | None:
+        """None if clocks overlap in it. The first cause met is kept."""
         used = reached[self.node(self.graph.source[self.edges])]
         edges, kept = self.edges[used], self.survivors[used] > 0
         fires = np.isin(self.graph.via[edges], self.dominant)
         markings = self.markings[reached[self.node(self.markings)]]
         starts = self.starts[reached[self.starts]]
-        return Period(self.dominant, starts, markings, edges[kept], edges[~kept & ~fires], edges[fires])
+        period = Period(self.dominant, starts, markings, edges[kept], edges[~kept & ~fires], edges[fires])
+        cause = self._several_servers(markings) or self._outlives(markings)
+        if self._nests:
+            return None if cause else self._nest(period)
+        if cause := cause or self._overlap_cause(reached, markings):
+            self.overlap = self.overlap or f"general clocks overlap with no regeneration: {cause}"
+            return None
+        return period
 
-    def overlap(self, reached: Mask, running_count: Indices) -> str | None:
-        cause = self._overlap_cause(reached, running_count)
-        return cause and (
-            f"general clocks overlap in a way that no method takes yet: {cause}. "
-            "Make one of the delays Exp, or write its stages out as exponential transitions"
-        )
+    def _nest(self, period: Period) -> Period | None:
+        graph, [t] = self.graph, self.dominant
+        nested = _search(graph, self.clocks, (*self.level.outer, (t,)), period.starts)
+        if nested.overlap is not None:
+            return None
+        # A restart sets the age back to 0, and is understood only where the age stands still anyway.
+        if graph.semantics.transitions[t].policy == "pri" and not graph.enabled[t][period.markings].all():
+            for inner in nested.dominated:
+                if self.clocks.running[t][inner.markings].any() or graph.enabled[t][inner.starts].any():
+                    return None
+        return replace(period, nested=nested)
 
-    def _overlap_cause(self, reached: Mask, running_count: Indices) -> str | None:
+    def _several_servers(self, markings: Indices) -> str | None:
+        graph, semantics = self.graph, self.graph.semantics
+        for t in self.dominant:
+            active = markings[self.clocks.running[t][markings]]
+            for marking in active[semantics.has_several_clocks(t, graph.tokens[:, active])][:1]:
+                self._untried = []
+                return f"{quoted(semantics.names([t]))} has several busy servers in marking {graph.marking(marking)}"
+        return None
+
+    def _outlives(self, markings: Indices) -> str | None:
+        if not self.level.outer:
+            return None
+        edges = self.graph.edges_from(markings)
+        last = edges[self.level.ended(edges) > 0]
+        outlives = any(self.clocks.survives[t][last].any() for t in self.dominant)
+        return "a nested clock outlives the dominant one" if outlives else None
+
+    def _overlap_cause(self, reached: Mask, markings: Indices) -> str | None:
         graph, clocks, semantics = self.graph, self.clocks, self.graph.semantics
-        markings = self.markings[reached[self.node(self.markings)]]
         own = np.sum([clocks.running[t][markings] for t in self.dominant], axis=0)
         dominant = quoted(semantics.names(self.dominant))
-        for t in self.dominant:
-            active = markings[clocks.running[t][markings]]
-            for marking in active[semantics.has_several_clocks(t, graph.tokens[:, active])][:1]:
-                return f"{quoted(semantics.names([t]))} has several busy servers in marking {graph.marking(marking)}"
-        for marking in markings[running_count[markings] > own][:1]:
+        for marking in markings[self._running_count[markings] > own][:1]:
             newcomers = quoted(semantics.names(sorted(clocks.running_in(marking) - set(self.dominant))))
             return f"{newcomers} starts in marking {graph.marking(marking)}, where {dominant} has a memory"
         split = (self.survivors > 0) & (self.survivors < len(self.dominant))

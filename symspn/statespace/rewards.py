@@ -1,4 +1,4 @@
-"""What P, E and X count on a marking graph."""
+"""What P, E, X and Reached count on a marking graph."""
 
 from __future__ import annotations
 
@@ -10,19 +10,25 @@ import sympy as sp
 from symspn.calculus.graphs import Indices
 from symspn.errors import ModelError, shorten
 from symspn.model.columns import Column
-from symspn.model.expression import Expression
+from symspn.model.expression import Expression, number
 from symspn.statespace.graph import MarkingGraph
 
 
 @dataclass(frozen=True)
 class Reward:
-    """`rate` is earned for each unit of time in a marking, and 1 at each firing of the `general` transition.
+    """`rate` is earned for each unit of time in a marking, and `impulse` at each firing along the `edges`.
 
-    Time in a vanishing marking is counted in the unit that makes weights act as rates.
+    Those are edges of a general transition; the firings of others are counted as rates. Time in a vanishing
+    marking is measured in the unit that makes weights act as rates.
     """
 
     rate: Column
-    general: int | None = None
+    edges: Indices
+    impulse: Column
+
+
+_NO_EDGES = np.zeros(0, dtype=np.intp)
+_NOTHING = Column([], _NO_EDGES)
 
 
 def _scattered(graph: MarkingGraph, markings: Indices, column: Column) -> Column:
@@ -33,14 +39,23 @@ def _scattered(graph: MarkingGraph, markings: Indices, column: Column) -> Column
 
 
 def reward_of(primitive: Expression, graph: MarkingGraph) -> Reward:
-    semantics, [argument] = graph.semantics, primitive.operands
+    if primitive.value == "Reached":
+        return Reward(Column([sp.S.Zero, sp.S.One], graph.stopped.astype(np.intp)), _NO_EDGES, _NOTHING)
     if primitive.value != "X":
         tangible = np.flatnonzero(~graph.vanishing)
-        column = semantics.columns.column(argument, graph.tokens[:, tangible])
-        if any(value.is_infinite for value in column.values):
-            raise ModelError(f"{shorten(argument)} is infinite in some marking; give it a finite value")
-        return Reward(_scattered(graph, tangible, column))
-    t = semantics.numbers[argument.value]
-    general = t if t in semantics.general else None
-    edges = np.flatnonzero((graph.via == t) & (general is None))
-    return Reward(_scattered(graph, graph.source[edges], Column(graph.pace.values, graph.pace.index[edges])), general)
+        return Reward(_scattered(graph, tangible, _finite(primitive.operands[0], graph, tangible)), _NO_EDGES, _NOTHING)
+    name, *worth = primitive.operands
+    t = graph.semantics.numbers[name.value]
+    edges = np.flatnonzero(graph.via == t)
+    impulse = _finite(worth[0] if worth else number(1), graph, graph.source[edges])
+    if t in graph.semantics.general:
+        return Reward(_scattered(graph, _NO_EDGES, _NOTHING), edges, impulse)
+    rate = Column(graph.pace.values, graph.pace.index[edges]).times(impulse)
+    return Reward(_scattered(graph, graph.source[edges], rate), _NO_EDGES, _NOTHING)
+
+
+def _finite(node: Expression, graph: MarkingGraph, markings: Indices) -> Column:
+    column = graph.semantics.columns.column(node, graph.tokens[:, markings])
+    if any(value.is_infinite for value in column.values):
+        raise ModelError(f"{shorten(node)} is infinite in some marking; give it a finite value")
+    return column

@@ -15,7 +15,7 @@ import sympy as sp
 from symspn.calculus.graphs import Indices, Mask
 from symspn.errors import LimitError, ModelError, located, quoted
 from symspn.model.checks import yielding_order
-from symspn.model.columns import MOST_TOKENS, Column, Columns, Tokens
+from symspn.model.columns import MOST_TOKENS, Column, Columns, Tokens, as_column
 from symspn.model.distributions import Exp
 from symspn.model.expression import Expression, number
 from symspn.model.grammar import expression
@@ -124,14 +124,12 @@ class Semantics:
             column = self.columns.column(self._pace[t], tokens)
         if self._servers[t] == 1 or self.transitions[t].is_general or not tokens.shape[1]:
             return column
-        busy = self._busy_servers(t, tokens)
-        pairs, index = np.unique(np.stack([column.index, busy]), axis=1, return_inverse=True)
-        return Column([column.values[k] * count for k, count in pairs.T.tolist()], index)
+        return column.times(as_column(self.busy_servers(t, tokens)))
 
     def has_several_clocks(self, t: int, tokens: Tokens) -> Mask:
         if self._servers[t] == 1:
             return np.zeros(tokens.shape[1], dtype=bool)
-        return self._busy_servers(t, tokens) > 1
+        return self.busy_servers(t, tokens) > 1
 
     def keeps_memory(self, clock: int, fired: Indices, enabled_after: Mask) -> Mask:
         """Whether the clock's age, or under pri its sample, outlives each firing.
@@ -230,7 +228,7 @@ class Semantics:
         with self.blame(t, kind):
             return self.columns.counts(count, tokens, f"the multiplicity {count}")
 
-    def _busy_servers(self, t: int, tokens: Tokens) -> Tokens:
+    def busy_servers(self, t: int, tokens: Tokens) -> Tokens:
         busy = np.full(tokens.shape[1], self._servers[t])
         for place in self._arcs[t]["input"]:
             count = self._multiplicity(t, "input", place, tokens)

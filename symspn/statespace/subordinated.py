@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import sympy as sp
 
 from symspn.calculus.graphs import Indices
 from symspn.errors import UnsolvableError, quoted
+from symspn.model.law import Law
 from symspn.model.race import Outcome, Race, race
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.periods import Period
@@ -21,12 +23,15 @@ class Subordinated:
     - enabling: it runs.
     - paused: it keeps its age. So it is under prs when disabled, at speed 0, and in vanishing markings.
     - restarting: it loses its age and keeps its sample. So it is under pri when disabled.
+
+    `laws` may stand in for those of the net.
     """
 
-    def __init__(self, graph: MarkingGraph, period: Period) -> None:
+    def __init__(self, graph: MarkingGraph, period: Period, laws: Mapping[int, Law] | None = None) -> None:
         self.graph, self.period, self._leader = graph, period, period.dominant[0]
-        self._edges = {t: period.firings[graph.via[period.firings] == t] for t in period.dominant}
-        self.enabling: Indices = graph.source[self._edges[self._leader]]
+        self._laws = laws or graph.semantics.laws
+        self.edges = {t: period.firings[graph.via[period.firings] == t] for t in period.dominant}
+        self.enabling: Indices = graph.source[self.edges[self._leader]]
         rest = np.setdiff1d(period.markings, self.enabling)
         repeats = graph.semantics.transitions[self._leader].policy == "pri"
         resets = ~graph.enabled[self._leader][rest] & repeats
@@ -35,14 +40,20 @@ class Subordinated:
     @property
     def speed_edges(self) -> Indices:
         """For each enabling marking, the edge whose pace is the speed of the clock."""
-        return self._edges[self._leader]
+        return self.edges[self._leader]
+
+    @property
+    def is_concurrent(self) -> bool:
+        """Whether the dominant clock runs while a nested one has a memory, and not only between such times."""
+        inner = [] if self.period.nested is None else self.period.nested.dominated
+        return any(np.isin(period.markings, self.enabling).any() for period in inner)
 
     @cached_property
     def race(self) -> Race:
         """In the time of the first dominant clock."""
         semantics = self.graph.semantics
         with self.blame():
-            laws = {t: semantics.laws[t].moved(stretch=self._slowness(t)) for t in self.period.dominant}
+            laws = {t: self._laws[t].moved(stretch=self._slowness(t)) for t in self.period.dominant}
             semantics.scope.landmarks.update(dict.fromkeys(mark for law in laws.values() for mark in law.landmarks))
             return race(laws, semantics.scope)
 
@@ -53,14 +64,40 @@ class Subordinated:
         if len(classes) > 1:
             raise semantics.ill_defined([t for rivals in classes for t in rivals], tokens)
         position = np.searchsorted(self.enabling, marking)
-        return {int(self._edges[t][position]): share for t, share in semantics.shares(classes[0], tokens).items()}
+        return {int(self.edges[t][position]): share for t, share in semantics.shares(classes[0], tokens).items()}
+
+    def possible_edges(self) -> tuple[Indices, Indices]:
+        """The inner edges and those that end the period, less the ones that the delays of the race rule out."""
+        graph, period, outcomes = self.graph, self.period, self.race.outcomes
+        winners = {t for outcome in outcomes for rivals in graph.semantics.contenders(outcome) for t in rivals}
+        fired = period.firings[np.isin(graph.via[period.firings], list(winners))]
+        if all(not law.pieces and all(instant == 0 for instant, _ in law.impulses) for law in outcomes.values()):
+            return period.inner[:0], fired
+        return period.inner, np.concatenate([period.concluding, fired])
+
+    def share_of_nested(self, edges: Iterable[int]) -> sp.Expr:
+        """The chance that a nested clock goes first, when these firings are due together with the dominant one."""
+        graph, semantics, shares = self.graph, self.graph.semantics, set()
+        for edge in edges:
+            rivals, tokens = [int(graph.via[edge]), self._leader], graph.tokens[:, graph.source[edge]]
+            if graph.source[edge] in self.enabling:
+                first, *others = semantics.contenders(rivals)
+                if others:
+                    raise semantics.ill_defined(rivals, tokens)
+                shares.add(semantics.shares(first, tokens).get(rivals[0], sp.S.Zero))
+        if len(shares) > 1:
+            raise UnsolvableError(
+                "nested clocks that tie with it go first with different chances, which the exact methods do not "
+                "take; give it a higher or a lower priority than all of them"
+            )
+        return shares.pop() if shares else sp.S.One
 
     def blame(self) -> AbstractContextManager[None]:
         return self.graph.semantics.blame(self._leader)
 
     def _slowness(self, t: int) -> sp.Expr:
         pace = self.graph.pace
-        pairs = np.unique(pace.index[np.stack([self.speed_edges, self._edges[t]])], axis=1)
+        pairs = np.unique(pace.index[np.stack([self.speed_edges, self.edges[t]])], axis=1)
         ratios = {sp.cancel(pace.values[a] / pace.values[b]) for a, b in pairs.T} if t != self._leader else {sp.S.One}
         if len(ratios) > 1:
             raise UnsolvableError(

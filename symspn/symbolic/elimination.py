@@ -161,6 +161,12 @@ def mean_time(visits: dict[int, Visit], targets: Collection[int], arithmetic: Ar
     return arithmetic.quotient(entry.gains.get(TIME, 0 * arithmetic.one), _total(entry.moves.values()))
 
 
+def discounted(visits: dict[int, Visit], arithmetic: Arithmetic) -> dict[Hashable, Any]:
+    """Each reward until the chain moves to a state outside it."""
+    entry = _absorbed(visits, arithmetic)
+    return {key: arithmetic.quotient(gain, _total(entry.moves.values())) for key, gain in entry.gains.items()}
+
+
 def _absorbed(transient: dict[int, Visit], arithmetic: Arithmetic) -> Visit:
     """One visit that stands for the whole way from state 0 out of the transient states."""
     chain = {state: _prepared(visit, state, arithmetic) for state, visit in transient.items()}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 
 import numpy as np
+import sympy as sp
 
 from symspn.calculus.field import Field
 from symspn.statespace.periods import Periods
@@ -14,17 +15,18 @@ from symspn.symbolic.rows import kernel_rows
 
 
 def visits(
-    periods: Periods, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool = False
+    periods: Periods, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool = False, s: sp.Expr = sp.S.Zero
 ) -> dict[int, Visit]:
     """The embedded chain with its rewards. `by_marking` adds the time in each marking, keyed by its number."""
     vanishing = periods.graph.vanishing
     result = {}
-    for state, row in kernel_rows(periods, field).items():
+    for state, row in kernel_rows(periods, field, s).items():
         tangible = {marking: time for marking, time in row.stay.items() if not vanishing[marking]}
         gains: dict[Hashable, object] = {TIME: field.sum(tangible.values())}
         for key, reward in rewards.items():
             earned = field.sum(time * field(reward.rate[marking]) for marking, time in row.stay.items())
-            gains[key] = earned if reward.general is None else row.fired.get(reward.general, field.zero)
+            firings = ((k, row.fired.get(edge)) for k, edge in enumerate(reward.edges.tolist()))
+            gains[key] = earned + field.sum(count * field(reward.impulse[k]) for k, count in firings if count)
         if by_marking:
             gains.update(tangible.items())
         result[state] = Visit(row.moves, {key: gain for key, gain in gains.items() if gain})

@@ -12,14 +12,14 @@ from symspn.calculus.balls import Evaluator, ball_of
 from symspn.calculus.integrate import X
 from symspn.calculus.quadrature import nodes, panels
 from symspn.model.law import Law, Piece
-from symspn.model.race import Outcome, Race
+from symspn.model.race import Race
 from symspn.numeric.markov import Floats, out_of_range
 
 _LONGEST_DELAY = 1e200
 
 
-def sampled(race: Race, level: int, growth: float = 0) -> tuple[Floats, dict[Outcome, Floats]]:
-    """The instants, and each outcome's chance at each of them.
+def sampled(race: Race, level: int, growth: float = 0) -> tuple[Floats, Floats]:
+    """The instants, and a row for each outcome with its chance at each of them.
 
     The rule is to integrate functions that grow at most like x·e^(growth·x). Each level halves its step and
     follows the tails further, so that two levels differ in every way in which they can be wrong.
@@ -29,12 +29,30 @@ def sampled(race: Race, level: int, growth: float = 0) -> tuple[Floats, dict[Out
     chances = {outcome: np.zeros(len(instants)) for outcome in points}
     for outcome, pairs in points.items():
         np.add.at(chances[outcome], np.searchsorted(instants, [x for x, _ in pairs]), [p for _, p in pairs])
-    return instants, chances
+    return instants, np.array(list(chances.values()))
+
+
+def compressed(race: Race, level: int) -> tuple[Floats, Floats]:
+    """For a lone clock whose samples are dear: the Gauss rule of its law, by Lanczos's process."""
+    instants, [chances] = sampled(race, level + 1)
+    count = level * (level - 1) + 2
+    if len(instants) <= count:
+        return instants, chances[None]
+    basis, recurrence = [np.sqrt(chances)], np.zeros((count + 1, count))
+    for k in range(count):
+        image = instants * basis[k]
+        for _ in range(2):
+            overlap = np.array(basis) @ image
+            image, recurrence[: k + 1, k] = image - overlap @ np.array(basis), recurrence[: k + 1, k] + overlap
+        recurrence[k + 1, k] = np.linalg.norm(image)
+        basis.append(image / recurrence[k + 1, k])
+    nodes, vectors = np.linalg.eigh(recurrence[:count])
+    return np.maximum(nodes, 0), vectors[:1] ** 2
 
 
 def _points(law: Law, level: int, growth: float) -> Iterator[tuple[float, float]]:
     for instant, mass in law.impulses:
-        yield float(ball_of(instant)), float(ball_of(mass, landmarks=law.landmarks))
+        yield tuple(float(x if x.is_Number else ball_of(x, landmarks=law.landmarks)) for x in (instant, mass))  # type: ignore[misc]
     for piece in law.pieces:
         with ctx.workprec(256):
             found = list(_weighted_nodes(piece, law.landmarks, level))

@@ -1,0 +1,1 @@
+"""The methods. Each says whether it can take a run and, if not, why; then it solves."""

@@ -1,0 +1,76 @@
+"""α and Φ in floats.
+
+The error has two parts: that of the linear solution, and the change between two levels of the quadrature
+and series that α and Φ come from.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from symspn.analysis.methods.base import Method, Solution, steady_measures
+from symspn.analysis.run import Run
+from symspn.model.expression import Expression
+from symspn.numeric.chains.krylov import StalledError
+from symspn.numeric.chains.stationary import SIX_DIGITS
+from symspn.numeric.delay import listed_laws
+from symspn.numeric.embedded.algebra import FillError
+from symspn.numeric.embedded.chain import EmbeddedChain, Structure
+from symspn.numeric.embedded.rows import Kernel
+from symspn.statespace.subordinated import Subordinated
+from symspn.symbolic.rows import demand_finite_mean_period
+
+_LEVELS = (3, 4, 5, 6)
+
+
+class Embedded(Method):
+    name = "embedded"
+    has_transient = False
+
+    def steady(self, run: Run, tolerance: float) -> Solution:
+        for periods in run.every_periods():
+            for period in periods.dominated:
+                demand_finite_mean_period(Subordinated(periods.graph, period))
+        try:
+            return self._levelled(run, tolerance, run.options.chain)
+        except StalledError as stalled:
+            if run.options.chain != "auto" or not any(periods.dominated for periods in run.every_periods()):
+                raise
+            try:
+                return self._levelled(run, tolerance, "explicit")
+            except FillError:
+                raise stalled from None
+
+    def _levelled(self, run: Run, tolerance: float, form: str) -> Solution:
+        rewards, previous = run.rewards(), dict[Expression, tuple[float, float]]()
+        for level in _LEVELS:
+            found, shares, kernels = {}, None, []
+            for passage in run.stops:
+                periods = run.simplest_periods(passage)
+                kernels.append(kernel := Kernel(listed_laws(periods.graph), level, form))
+                structure = run.remembered(("classes", passage), partial(Structure, periods, kernel))
+                chain = EmbeddedChain(periods, kernel, structure, tolerance)
+                if passage is None:
+                    found |= {key: chain.earned(reward) for key, reward in rewards.items()}
+                    shares = chain.shares()
+                else:
+                    found[passage] = chain.mean_time()
+            known = {
+                key: (value, error + (2 * abs(value - previous[key][0]) if previous and value != np.inf else 0))
+                for key, (value, error) in found.items()
+            }
+            solution = Solution(steady_measures(run, known), shares)
+            has_digits = level > _LEVELS[1] or all(
+                error <= 10 * SIX_DIGITS * abs(x) for x, error in known.values() if x
+            )
+            if not any(kernel.is_estimate for kernel in kernels) or (
+                previous and solution.worst <= tolerance and has_digits
+            ):
+                break
+            previous = found
+        free = any(kernel.operators for kernel in kernels)
+        kind = "a matrix-free chain" if free else "an explicit chain" if kernel.dropped else "the chain"
+        return replace(solution, detail=f"; {kind}, {chain.how}" if chain.how else "")

@@ -1,0 +1,97 @@
+"""Transients by Laplace inversion: in floats, and in high precision at the points where those fall short."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+
+import numpy as np
+import sympy as sp
+
+from symspn.analysis.methods.base import Method, Solution, Times, transient_measures
+from symspn.analysis.methods.symbolic import is_cheap
+from symspn.analysis.run import Run
+from symspn.calculus.budget import DEFAULT_BUDGET, Budget
+from symspn.calculus.field import Field
+from symspn.errors import UnsolvableError, located
+from symspn.model.expression import Expression
+from symspn.model.measures import without_totals
+from symspn.numeric.laplace.accumulated import total_cdf
+from symspn.numeric.laplace.curves import curves
+from symspn.numeric.laplace.levels import MOST_STATES
+from symspn.numeric.markov import Floats
+from symspn.numeric.outputs import Curves, Outputs
+from symspn.statespace.marking import Marking
+from symspn.symbolic import transforms
+from symspn.symbolic.precise import PreciseInverse
+
+Found = dict[Expression, tuple[Floats, Floats]]
+
+
+class Laplace(Method):
+    name = "laplace"
+    has_steady_state = False
+
+    def refusal(self, run: Run, transient: bool) -> str | None:
+        for periods in run.every_periods():
+            if (
+                periods.overlap is None
+                and max(len(periods.states), *(len(p.markings) for p in periods.dominated), 0) > MOST_STATES
+            ):
+                return f"its matrices would have more than {MOST_STATES:,} rows; use the method `supplementary`"
+        return super().refusal(run, transient)
+
+    def transient(self, run: Run, times: Times, tolerance: float) -> Solution:
+        found: Found = {}
+        notes, jumps, precise = [], set(), 0
+        for passage, primitives in run.curves().items():
+            result = curves(run.periods(passage), run.outputs(passage, primitives), times, tolerance)
+            jumps |= set(result.jumps)
+            notes += with_impulses(run, primitives, result, times, found)
+            if is_cheap(run.periods(passage)):
+                precise += sum(_mend(run, primitive, times, tolerance, *found[primitive]) for primitive in primitives)
+        for primitive in run.distributions:
+            with located("measures", run.measures.user_of(primitive)):
+                found[primitive] = total_cdf(run.periods(), *run.accumulated(primitive), times, tolerance)
+        detail = f"; {precise:,} values in high precision" if precise else ""
+        return Solution(transient_measures(run, found), detail=detail, notes=tuple(notes), jumps=tuple(sorted(jumps)))
+
+    def probabilities(self, run: Run, times: Times, tolerance: float) -> tuple[list[Marking], Floats]:
+        graph = run.periods().graph
+        return graph.tangible_markings(), curves(run.periods(), Outputs.of_markings(graph), times, tolerance).values
+
+
+def with_impulses(run: Run, primitives: list[Expression], result: Curves, times: Times, found: Found) -> list[str]:
+    """Enter the curves. A rate of firing is infinite at an instant when the transition may well fire."""
+    notes = []
+    for k, primitive in enumerate(primitives):
+        values, errors = found[primitive] = result.values[:, k].copy(), result.errors[:, k].copy()
+        instants = [float(tau) for tau, size in result.impulses.items() if size[k] and tau <= times[-1]]
+        if primitive.value == "X" and instants:
+            hit = np.isin([float(t) for t in times], instants)
+            values[hit], errors[hit] = np.inf, 0
+            notes.append(
+                f"{primitive} has impulses, the first at t = {min(instants):.10g}: it is infinite there and "
+                f"leaves them out elsewhere; Total({primitive}) counts them"
+            )
+    return notes
+
+
+def _mend(run: Run, primitive: Expression, times: Times, tolerance: float, values: Floats, errors: Floats) -> int:
+    """Redo the points that missed the tolerance from the exact transform. Returns how many got better."""
+    with np.errstate(invalid="ignore"):
+        missed = np.flatnonzero(~(errors <= tolerance * np.maximum(1, np.abs(values))))
+    mended = 0
+    if len(missed):
+        field, s = Field(Budget(DEFAULT_BUDGET / 20)), sp.Dummy("s", positive=True)
+        base, order = without_totals(primitive)
+        try:
+            periods = run.periods(run.passage_of(base))
+            transform = transforms.of_rewards(periods, field, s, {base: run.reward(base)})[base]
+            inverse = PreciseInverse(transform / field(s) ** order, s, run.scope)
+            for k in missed:
+                value, error = inverse(Fraction(times[k]))
+                if error < errors[k] and not abs(value - values[k]) > errors[k] + error:
+                    values[k], errors[k], mended = value, error, mended + 1
+        except (UnsolvableError, ZeroDivisionError):
+            pass  # the float result stands, with its error
+    return mended

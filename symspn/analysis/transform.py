@@ -1,0 +1,129 @@
+"""Transient measures in closed form: their Laplace transforms, and their inverses where there are any."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import sympy as sp
+
+from symspn.analysis.derivation import Derivation
+from symspn.analysis.formula import fixed_text
+from symspn.analysis.results import Frozen, Named
+from symspn.analysis.run import Run, Values, symbolically
+from symspn.calculus.field import Ratio
+from symspn.calculus.integrate import KeptVariable
+from symspn.calculus.shifts import EndlessSeriesError, NoClosedFormError
+from symspn.errors import ModelError, located
+from symspn.model.expression import Expression
+from symspn.model.grammar import Quantity, expression
+from symspn.model.measures import Selection, selected, transient_only, without_totals
+from symspn.model.net import Net, blaming
+from symspn.printing import text
+from symspn.symbolic import transforms
+from symspn.symbolic.inverse import Inverse
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransientFormula(Named[sp.Expr]):
+    """A SymPy expression for each measure in `variable`, which is s or t. The rest is as in a Formula."""
+
+    variable: sp.Symbol
+    conditions: tuple[sp.Basic, ...]
+    symbols: Mapping[str, sp.Symbol]
+    fixed: Mapping[str, sp.Expr]
+
+    def _labelled(self) -> dict[str, sp.Expr]:
+        return {f"{name}({self.variable})": formula for name, formula in self.items()}
+
+    def latex(self) -> str:
+        return text.equations_latex(self._labelled(), self.conditions)
+
+    def __str__(self) -> str:
+        return text.equations_text(self._labelled(), self.conditions) + fixed_text(self.fixed)
+
+
+def transform(
+    net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None
+) -> TransientFormula:
+    """The Laplace transform ∫ e^(−st) m(t) dt of each measure. Times s, it is the papers' V(s)."""
+    with blaming(net):
+        chosen = transient_only(selected(net, measures), asked_for=measures is not None)
+        return symbolically(net, values, chosen, partial(_in_s, budget=budget))
+
+
+def transient_formula(
+    net: Net,
+    *,
+    until: Quantity | None = None,
+    values: Values = None,
+    measures: Selection = None,
+    budget: float | None = None,
+) -> TransientFormula:
+    """Each measure as a function of t. Where delays repeat, the form holds up to the time `until`."""
+    with blaming(net):
+        chosen = transient_only(selected(net, measures), asked_for=measures is not None)
+        return symbolically(net, values, chosen, partial(_in_t, until=until, budget=budget))
+
+
+def _transforms(derivation: Derivation, s: sp.Symbol) -> dict[Expression, Ratio]:
+    run, field = derivation.run, derivation.field
+    found: dict[Expression, Ratio] = {}
+    for passage, primitives in run.curves().items():
+        periods, parts = derivation.periods(passage), {key: without_totals(key) for key in primitives}
+        plain = transforms.of_rewards(periods, field, s, {base: run.reward(base) for base, _ in parts.values()})
+        found |= {key: plain[base] / field(s) ** order for key, (base, order) in parts.items()}
+    for primitive in run.distributions:
+        with located("measures", run.measures.user_of(primitive)):
+            found[primitive] = transforms.of_total_cdf(derivation.periods(), field, s, *run.accumulated(primitive))
+    return found
+
+
+def _in_s(run: Run, budget: float | None) -> TransientFormula:
+    derivation, s = Derivation(run, budget), run.transform_variable()
+    field, found, unknowns = derivation.field, _transforms(derivation, s), run.measures.unknowns
+    formulas = {}
+    for name, formula in run.measures.formulas.items():
+        slopes = {key: formula.diff(unknown) for key, unknown in unknowns.items()}
+        if formula.has(sp.Piecewise, sp.floor, sp.ceiling) or any(x.has(*unknowns.values()) for x in slopes.values()):
+            with located("measures", name):
+                raise NoClosedFormError("only a weighted sum of P, E, X and the like has a transform; split it up")
+        constant = field(formula.xreplace(dict.fromkeys(unknowns.values(), sp.S.Zero)) / s)
+        formulas[name] = derivation.tidy(constant + field.sum(field(x) * found[key] for key, x in slopes.items()))
+    return _result(run, formulas, s, [])
+
+
+def _in_t(run: Run, until: Quantity | None, budget: float | None) -> TransientFormula:
+    derivation, s, t = Derivation(run, budget), KeptVariable("s", positive=True), run.time_variable()
+    with located("times", "until"):
+        last = None if until is None else run.scope.value(run.names.check_constant(expression(until)))
+        if last is not None and not (last.is_finite is not False and run.scope.default_sign(last) in (1, None)):
+            raise ModelError("it must be a positive, finite time")
+    curves = {}
+    for primitive, ratio in _transforms(derivation, s).items():
+        with located("measures", run.measures.user_of(primitive)):
+            try:
+                curve = Inverse(ratio, s, run.scope, derivation.tidy).formula(t, last)
+            except EndlessSeriesError as error:
+                raise NoClosedFormError(f"{error.cause}; give a last time with --until") from None
+            except NoClosedFormError as error:
+                raise NoClosedFormError(f"{error.cause}; use `transient` for numbers") from None
+        if primitive.value == "TotalCdf":
+            curve = curve.replace(sp.Heaviside, lambda x, _: sp.Heaviside(x, 0))
+        curves[run.measures.unknowns[primitive]] = curve
+        derivation.note_poles(
+            derivation.field(part) for part in curve.atoms(sp.Pow) if not part.has(t) and part.exp.is_negative
+        )
+    formulas = {name: formula.xreplace(curves) for name, formula in run.measures.formulas.items()}
+    return _result(run, formulas, t, [] if last is None else [run.exported(sp.Le(t, last))])
+
+
+def _result(run: Run, formulas: dict[str, sp.Expr], variable: sp.Symbol, more: list[sp.Basic]) -> TransientFormula:
+    return TransientFormula(
+        Frozen({name: run.exported(formula) for name, formula in formulas.items()}),
+        variable,
+        (*run.conditions(), *more),
+        Frozen({name: run.exported(symbol) for name, symbol in run.scope.symbols.items()}),
+        Frozen(run.fixed()),
+    )

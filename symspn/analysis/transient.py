@@ -1,0 +1,140 @@
+"""The measures as functions of time."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from symspn.analysis.choice import METHODS, Answer, check_method, solved
+from symspn.analysis.options import Options
+from symspn.analysis.results import Frozen, Numeric, read_only
+from symspn.analysis.run import Run, Values, parsed_values, warn
+from symspn.errors import ModelError, located, shorten
+from symspn.model.expression import Expression
+from symspn.model.grammar import Quantity, expression
+from symspn.model.measures import Selection, selected, transient_only
+from symspn.model.net import Net, blaming
+from symspn.numeric.delay import exact
+from symspn.numeric.markov import Floats
+from symspn.printing import tables
+from symspn.statespace.marking import Marking
+
+_LATEST, _EARLIEST = 1e100, 1e-100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transient(Numeric[Floats]):
+    """Each measure and its error is an array over the `times`, in the order in which they were given.
+
+    `jumps` are the times at which some curve is known to jump.
+    """
+
+    times: Floats
+    jumps: tuple[float, ...]
+
+    def _rows(self) -> list[list[str]]:
+        return tables.curves({"t": self.times}, self, self.error)
+
+
+def transient(
+    net: Net,
+    times: Iterable[Quantity] | Quantity,
+    *,
+    values: Values = None,
+    measures: Selection = None,
+    method: str = "auto",
+    tolerance: float | None = None,
+    **options: Any,
+) -> Transient:
+    """The measures at each time, with their errors. Curves are right-continuous.
+
+    A time is a number or an expression in the parameters. A point that misses the tolerance gives a warning.
+    """
+    with blaming(net):
+        settings = Options.of(method, tolerance, options)
+        check_method(settings, transient=True)
+        chosen = transient_only(selected(net, measures), asked_for=measures is not None)
+        run = Run(net, parsed_values(values), chosen, options=settings)
+        instants = parsed_times(run, times)
+        distinct = sorted(set(instants))
+        answer, place = solved(run, distinct), {t: k for k, t in enumerate(distinct)}
+        order = [place[t] for t in instants]
+        _warn_of_misses(answer, distinct)
+        curves = {
+            name: [read_only(np.asarray(part)[order]) for part in pair]
+            for name, pair in answer.solution.measures.items()
+        }
+        return Transient(
+            Frozen({name: value for name, (value, _) in curves.items()}),
+            error=Frozen({name: error for name, (_, error) in curves.items()}),
+            **answer.description(run),
+            times=read_only(np.array([float(t) for t in instants])),
+            jumps=answer.solution.jumps,
+            _probabilities=_Later(run.net, run.values, settings, answer.method.name, distinct, order),
+        )
+
+
+def parsed_times(run: Run, times: Iterable[Quantity] | Quantity) -> list[Fraction]:
+    """A float counts as its shortest decimal, so 0.3 is exactly three delays of 0.1."""
+    given = times.ravel().tolist() if isinstance(times, np.ndarray) else times
+    given = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) else [given]
+    if not given:
+        raise ModelError("give at least one time, as in [1, 2, 5] or --times 1,2,5")
+    return [_time(run, time) for time in given]
+
+
+def _time(run: Run, given: Any) -> Fraction:
+    with located("times", shorten(given)):
+        if isinstance(given, bool):
+            raise ModelError("a time must be a number")
+        node = expression(given)
+        if isinstance(given, numbers.Real) and node.operator == "number":
+            time = node.value
+        else:
+            value = run.scope.value(run.names.check_constant(node))
+            time = exact(value) if value.is_finite else float(value)
+        if not (time == 0 or _EARLIEST <= time <= _LATEST):
+            rule = "must not be negative" if time < 0 else f"must be 0, or between {_EARLIEST:g} and {_LATEST:g}"
+            raise ModelError(f"a time {rule}{'; for the long run, use `steady`' if time > 1 else ''}")
+        return Fraction(time)
+
+
+def _warn_of_misses(answer: Answer, times: list[Fraction]) -> None:
+    for note in answer.solution.notes:
+        warn(note)
+    for name, (values, errors) in answer.solution.measures.items():
+        missed = np.flatnonzero(answer.solution.excess(name) > answer.tolerance)
+        if len(missed):
+            where = shorten(", ".join(f"{float(times[k]):.10g}" for k in missed))
+            worst = np.max(np.asarray(errors)[missed])
+            how = (
+                "it has no value there"
+                if np.isnan(np.asarray(values)[missed]).all()
+                else f"its error is up to {worst:.1e}"
+            )
+            warn(f"measure '{name}' missed the tolerance {answer.tolerance:g} at t = {where}: {how}")
+
+
+@dataclass(frozen=True)
+class _Later:
+    """The probability of each marking is computed only when asked. A class, so that results pickle."""
+
+    net: Net
+    values: Mapping[str, Expression]
+    options: Options
+    method: str
+    times: list[Fraction]
+    order: list[int]
+
+    def __call__(self) -> dict[Marking, Floats]:
+        run, method = Run(self.net, self.values, {}, options=self.options), METHODS[self.method]
+        markings, chances = method.probabilities(run, self.times, self.options.tolerance or method.tolerance)
+        return {
+            marking: read_only(np.clip(curve[self.order], 0, 1))
+            for marking, curve in zip(markings, chances.T, strict=True)
+        }

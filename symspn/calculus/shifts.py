@@ -1,0 +1,98 @@
+"""A Laplace transform as Σ e^(−sτ) Vτ(s), where no Vτ holds a delay. Its inverse is Σ Vτ(t − τ) over τ ≤ t."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Callable
+
+import sympy as sp
+
+from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, grouped
+from symspn.calculus.linear import add_to
+from symspn.errors import UnsolvableError, shorten
+
+Series = dict[sp.Expr, Ratio]
+
+
+class NoClosedFormError(UnsolvableError):
+    pass
+
+
+class EndlessSeriesError(NoClosedFormError):
+    pass
+
+
+class Shifts:
+    """`length` puts the delays in order. The quantities of the kinds in `whole` are left as they are."""
+
+    def __init__(
+        self, field: Field, s: sp.Symbol, length: Callable[[sp.Expr], float], whole: tuple[type, ...] = ()
+    ) -> None:
+        self._field, self._s, self._length, self._whole = field, s, length, whole
+        self._quantities: dict[sp.Expr, Series] = {}
+
+    def series(self, transform: Ratio, is_wanted: Callable[[sp.Expr], bool] | None = None) -> Series:
+        """All terms if they are finitely many; else those that are wanted, which must be the first few."""
+        top, bottom = map(self._polynomial, transform.parts)
+        origin = min(bottom, key=self._length)
+        divisor = bottom.pop(origin)
+        pending = {tau - origin: value / divisor for tau, value in top.items()}
+        if not bottom:
+            return pending
+        if is_wanted is None:
+            raise EndlessSeriesError("the delays repeat for ever, so the closed form has infinitely many terms")
+        steps = {tau - origin: -value / divisor for tau, value in bottom.items()}
+        tickets, series = itertools.count(), {}
+        queue = sorted((self._length(tau), next(tickets), tau) for tau in pending)
+        while queue:
+            tau = heapq.heappop(queue)[2]
+            if tau in pending and is_wanted(tau):
+                series[tau] = pending.pop(tau)
+                add_to(pending, {tau + step: value for step, value in steps.items()}, series[tau])
+                for step in steps:
+                    heapq.heappush(queue, (self._length(tau + step), next(tickets), tau + step))
+        return series
+
+    def is_rational(self, term: Ratio) -> bool:
+        return not any(self.moving(part) for part in term.parts)
+
+    def at_infinity(self, term: Ratio) -> Ratio:
+        """Of a bounded rational term: the size of the impulse in its inverse."""
+        top, bottom = (coefficients(self._field, part, self._field.position(self._s)) for part in term.parts)
+        return top[-1] / bottom[-1] if len(top) == len(bottom) else self._field.zero
+
+    def moving(self, polynomial: Polynomial) -> list[int]:
+        quantities = ((k, self._field.generators[k]) for k in self._field.quantities(polynomial))
+        return [k for k, quantity in quantities if quantity != self._s and quantity.has(self._s)]
+
+    def _polynomial(self, polynomial: Polynomial) -> Series:
+        field, total = self._field, Series()
+        for powers, coefficient in grouped(polynomial, self.moving(polynomial)).items():
+            term = {sp.S.Zero: field.polynomial(coefficient)}
+            for quantity, power in zip(field.generators, powers, strict=False):
+                for _ in range(power):
+                    factors, term = term, {}
+                    for tau, factor in self._quantity(quantity).items():
+                        add_to(term, {tau + other: value for other, value in factors.items()}, factor)
+            add_to(total, term, field.one)
+        return total
+
+    def _quantity(self, quantity: sp.Expr) -> Series:
+        if quantity not in self._quantities:
+            self._quantities[quantity] = self._split(quantity)
+        return self._quantities[quantity]
+
+    def _split(self, quantity: sp.Expr) -> Series:
+        field, s = self._field, self._s
+        if quantity.is_Add or quantity.is_Mul:
+            return self.series(field(quantity))
+        if isinstance(quantity, self._whole) or (quantity.is_Pow and quantity.base.is_rational_function(s)):
+            return {sp.S.Zero: field.generator(quantity)}
+        if isinstance(quantity, sp.exp) and self.is_rational(exponent := field(quantity.args[0])):
+            top, bottom = (coefficients(field, part, field.position(s)) for part in exponent.parts)
+            if len(top) <= len(bottom) + 1:
+                slope = top[-1] / bottom[-1] if len(top) > len(bottom) else field.zero
+                rest = (exponent - slope * field(s)).expanded()
+                return {sp.expand(-slope.expanded()): field(sp.exp(rest))}
+        raise NoClosedFormError(f"the transform holds {shorten(quantity, 50)}, which has no elementary inverse")

@@ -1,0 +1,1 @@
+"""Large Markov chains: stationary vectors, linear systems and matrix exponentials."""

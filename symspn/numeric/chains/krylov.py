@@ -1,0 +1,182 @@
+"""Fixed points x = Mx + b by Krylov methods, with a block Gauss-Seidel sweep as the preconditioner."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import daxpy
+from scipy.sparse import linalg
+
+from symspn.errors import UnsolvableError
+from symspn.numeric.chains.frontal import is_wide, ordering
+from symspn.numeric.markov import Floats
+
+Map = Callable[[Floats], Floats]
+_MOST_BLOCKS, _SMALLEST_BLOCK = 400, 400
+_PATIENCE = 60  # iterations without progress
+
+
+class StalledError(UnsolvableError):
+    def __init__(self, size: int, residual: float) -> None:
+        super().__init__(
+            f"the linear solver did not converge on {size:,} states: its relative residual is {residual:.1e}. "
+            "Try --chain explicit, a smaller net, rates less far apart, or --method simulation"
+        )
+
+
+class Sweep:
+    """x ← Mx + b, a block of rows at a time, each using those before it."""
+
+    def __init__(self, matrix: sparse.csr_array, backwards: bool = False) -> None:
+        size = matrix.shape[0]
+        count = max(1, min(_MOST_BLOCKS, max(size // _SMALLEST_BLOCK, min(size, 16))))
+        cuts = np.linspace(0, size, count + 1).astype(int).tolist()
+        self._blocks = [(slice(a, b), _rows(matrix, a, b)) for a, b in itertools.pairwise(cuts)][
+            :: -1 if backwards else 1
+        ]
+
+    def __call__(self, x: Floats, inflow: Floats | None = None) -> Floats:
+        x = x.copy()
+        for rows, block in self._blocks:
+            x[rows] = block @ x if inflow is None else block @ x + inflow[rows]
+        return x
+
+    def product(self, x: Floats) -> Floats:
+        result = np.empty_like(x)
+        for rows, block in self._blocks:
+            result[rows] = block @ x
+        return result
+
+    def drift(self, x: Floats) -> Floats:
+        """Σ M[i, j] (x[j] − x[i]), which stays accurate where x is large and nearly constant."""
+        result = np.empty_like(x)
+        for rows, block in self._blocks:
+            counts = np.diff(block.indptr)
+            terms = block.data * (x[block.indices] - np.repeat(x[rows], counts))
+            result[rows] = np.bincount(np.repeat(np.arange(len(counts)), counts), terms, len(counts))
+        return result
+
+
+def _rows(matrix: sparse.csr_array, start: int, end: int) -> sparse.csr_array:
+    pointers = matrix.indptr[start : end + 1]
+    entries = slice(pointers[0], pointers[-1])
+    block = sparse.csr_array((end - start, matrix.shape[1]))
+    # Set directly, since the constructor would copy the entries.
+    block.data, block.indices, block.indptr = matrix.data[entries], matrix.indices[entries], pointers - pointers[0]
+    return block
+
+
+def solve(
+    apply: Map, right: Floats, reduction: float, report: Callable[[float], None] = lambda _: None
+) -> tuple[Floats, float]:
+    """x with apply(x) = right, and the share of the residual that is left, which the caller must judge."""
+    scale = float(np.abs(right).max())
+    if not scale:
+        return np.zeros_like(right), 0
+    right = right / scale
+    with np.errstate(all="ignore"):
+        x, left = _bicgstab(apply, right, reduction, report)
+        if left > max(reduction, 1e-3):
+            other, rest = _recycling(apply, right, reduction)
+            x, left = (other, rest) if rest < left else (x, left)
+    return scale * x, left
+
+
+def _bicgstab(apply: Map, right: Floats, reduction: float, report: Callable[[float], None]) -> tuple[Floats, float]:
+    """SciPy's allocates at every step and cannot tell a stall; this one returns its best iterate."""
+    x, residual, first = np.zeros_like(right), right.copy(), float(np.linalg.norm(right))
+    shadow, direction = np.random.default_rng(0).standard_normal(len(right)), right.copy()
+    rho, best, least, since = shadow @ residual, x.copy(), 1.0, 0
+    for iteration in itertools.count():
+        image = apply(direction)
+        alpha = rho / (shadow @ image)
+        x, residual = daxpy(direction, x, a=alpha), daxpy(image, residual, a=-alpha)
+        if (left := float(np.linalg.norm(residual)) / first) <= reduction:
+            return x, left
+        turned = apply(residual)
+        omega = (turned @ residual) / (turned @ turned)
+        x = daxpy(residual, x, a=omega)
+        residual = daxpy(turned, residual, a=-omega)
+        if (left := float(np.linalg.norm(residual)) / first) <= reduction:
+            return x, left
+        since += 1
+        if left < least / 2:
+            best[:], least, since = x, left, 0
+            report(-np.log10(left))
+        if not np.isfinite(left) or since > _PATIENCE + iteration / 2 or iteration > 5000:
+            break
+        rho, previous = shadow @ residual, rho
+        direction = daxpy(image, direction, a=-omega)
+        direction *= rho / previous * alpha / omega
+        direction += residual
+    return best, least
+
+
+def _recycling(apply: Map, right: Floats, reduction: float) -> tuple[Floats, float]:
+    """GCROT keeps the slow directions between restarts, and never breaks down."""
+    size = len(right)
+    operator = linalg.LinearOperator((size, size), apply, dtype=float)
+    width = int(np.clip(2e7 / size, 8, 40))
+    x = linalg.gcrotmk(operator, right, rtol=reduction, maxiter=800 // width, m=width, k=width // 2)[0]
+    left = float(np.linalg.norm(right - apply(x)) / np.linalg.norm(right))
+    return x, left if np.isfinite(left) else np.inf
+
+
+def fixed_point(step: Callable[[Floats, Floats | None], Floats], inflow: Floats) -> Floats:
+    """x = step(x, inflow), to the precision of floats. The step is linear, and contracts."""
+    x, source, previous = np.zeros_like(inflow), step(np.zeros_like(inflow), inflow), np.inf
+    residual = source
+    for _ in range(8):
+        x += solve(lambda v: v - step(v, None), residual, 1e-8)[0]
+        residual = step(x, inflow) - x
+        left = float(np.abs(residual).max() / (np.abs(x).max() or 1))
+        if left < 1e-15 or (left < 1e-13 and left > previous / 4):
+            return x
+        previous = left
+    raise StalledError(len(x), left)
+
+
+class Inverse(linalg.LinearOperator):
+    """(diag(weights·1 + leak) − weights)⁻¹: by a sparse factorisation where that is cheap, else by iteration."""
+
+    def __init__(self, weights: sparse.csr_array, leak: Floats) -> None:
+        super().__init__(float, weights.shape)
+        self._outflow = weights.sum(axis=1) + leak
+        self._jumps = (sparse.diags_array(1 / self._outflow) @ weights).tocsr()
+        self._factors = self._precise = None
+        # A leak far below the rates is lost in the diagonal, unless the residual is taken with more digits.
+        if self._outflow.max() > 1e3 * leak[leak > 0].min(initial=np.inf):
+            long = weights.astype(np.longdouble)
+            self._precise = sparse.diags_array(long.sum(axis=1) + leak, format="csr") - long
+        if not is_wide(self._jumps) and (plan := ordering(self._jumps)).operations < 3e10 and plan.entries < 3e7:
+            system = (sparse.eye_array(len(leak)) - self._jumps).tocsc()
+            self._factors = linalg.splu(
+                system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            )
+
+    @cached_property
+    def _sweeps(self) -> tuple[Sweep, Sweep]:
+        return Sweep(self._jumps, backwards=True), Sweep(self._jumps.T.tocsr())
+
+    def _matvec(self, x: Floats) -> Floats:
+        return self._refined(x.ravel(), self._right, self._precise)
+
+    def _rmatvec(self, x: Floats) -> Floats:
+        return self._refined(x.ravel(), self._left, None if self._precise is None else self._precise.T)
+
+    def _right(self, x: Floats) -> Floats:
+        x = x / self._outflow
+        return fixed_point(self._sweeps[0], x) if self._factors is None else self._factors.solve(x)
+
+    def _left(self, x: Floats) -> Floats:
+        solved = fixed_point(self._sweeps[1], x) if self._factors is None else self._factors.solve(x, "T")
+        return solved / self._outflow
+
+    @staticmethod
+    def _refined(right: Floats, solver: Map, precise: sparse.csr_array | None) -> Floats:
+        x = solver(right)
+        return x if precise is None else x + solver((right - precise @ x).astype(float))

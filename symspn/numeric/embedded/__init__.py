@@ -1,0 +1,1 @@
+"""The steady state and mean passage times from α and Φ in floats."""

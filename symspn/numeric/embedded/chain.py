@@ -1,0 +1,202 @@
+"""The embedded chain: its closed classes, the chance of ending in each, and the long run in them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from symspn.calculus.graphs import Indices, closed_classes_of, reachable
+from symspn.errors import UnsolvableError
+from symspn.numeric.chains.stationary import Stationary, stationary
+from symspn.numeric.embedded.algebra import product, total
+from symspn.numeric.embedded.rows import Kernel, Rows
+from symspn.numeric.markov import Floats, out_of_range, time_stops
+from symspn.numeric.outputs import floats, placed
+from symspn.statespace.periods import Periods
+from symspn.statespace.rewards import Reward
+from symspn.statespace.subordinated import Subordinated
+
+Estimate = tuple[float, float]
+
+
+class Structure:
+    """The regeneration states that can be reached, and their closed classes.
+
+    They come from the net and not from the numbers, since a chance that is rounded to 0 must not close a class.
+    """
+
+    def __init__(self, periods: Periods, kernel: Kernel) -> None:
+        graph, size = periods.graph, len(periods.graph)
+        # The last solution for each class, from which to start again at other rates.
+        self.guesses: dict[int, Floats] = {}
+        if not periods.dominated:
+            self.states = periods.memoryless
+            self.classes = closed_classes_of(graph.links())
+            return
+        edges, nodes = graph.edges_from(periods.memoryless), size
+        links = [(graph.source[edges], graph.target[edges])]
+        for period in periods.dominated:
+            process, node = Subordinated(graph, period, kernel.laws), np.zeros(size, dtype=np.int64)
+            node[period.markings] = nodes + np.arange(len(period.markings))
+            inner, leaving = process.possible_edges()
+            links += [(period.starts, node[period.starts]), (node[graph.source[inner]], node[graph.target[inner]])]
+            links.append((node[graph.source[leaving]], graph.target[leaving]))
+            nodes += len(period.markings)
+        source, target = (np.concatenate(ends) for ends in zip(*links, strict=True))
+        reached = reachable(nodes, source, target, periods.starts)
+        self.states = np.flatnonzero(reached[:size])
+        classes = closed_classes_of(placed(np.ones(len(source)), source, target, (nodes, nodes)))
+        self.classes = [members[members < size] for members in classes if reached[members[0]]]
+
+
+class EmbeddedChain:
+    def __init__(self, periods: Periods, kernel: Kernel, structure: Structure, tolerance: float) -> None:
+        self._graph, self._kernel, self._structure, self._tolerance = periods.graph, kernel, structure, tolerance
+        self._rows = kernel.rows(periods)
+        self._time = self._per_visit(lambda rows: rows.stay @ ~self._graph.vanishing)
+        self.how = ""
+        if kernel.is_timed:
+            self._refuse_if_ruled_out(structure.states)
+
+    def earned(self, reward: Reward) -> Estimate:
+        """In the long run, for each unit of time."""
+        rate, impulse = floats(reward.rate), floats(reward.impulse)
+        gain = self._per_visit(
+            lambda rows: rows.stay @ rate + (rows.fired[:, reward.edges] @ impulse if len(impulse) else 0)
+        )
+        value, error = 0.0, 0.0
+        for members, solution, (chance, doubt) in self._long_run:
+            mean, slack = solution.ratio(gain[members], self._time[members], self._tolerance)
+            value, error = value + chance * mean, error + chance * slack + doubt * abs(mean)
+        return value, error
+
+    def shares(self) -> Floats:
+        """Of the time, in each marking."""
+        visits = np.zeros(len(self._graph))
+        for members, solution, (chance, _) in self._long_run:
+            cycle = 1 if isinstance(solution, _Absorbing) else solution.visits @ self._time[members]
+            visits[members] = chance * solution.visits / cycle
+        free = (passage.rmatvec(visits[starts]) @ rows.stay for starts, passage, rows in self._kernel.operators)
+        return visits @ self._rows.stay + sum(free)
+
+    def mean_time(self) -> Estimate:
+        """Until a marking where the graph stops."""
+        stopped = self._graph.stopped
+        if stopped[0]:
+            return 0, 0
+        if not all(stopped[members[0]] for members in self._structure.classes):
+            if self._kernel.is_timed:
+                self._refuse_if_ruled_out(np.concatenate([c for c in self._structure.classes if not stopped[c[0]]]))
+            return math.inf, 0
+        transient, solution = self._renewed
+        if not self._time[transient].any():
+            return 0, 0
+        rate, error = solution.ratio(
+            self._flow_into(stopped)[transient], self._time[transient], self._tolerance * 1e-300
+        )
+        if not rate > max(error, 1e-290):
+            raise out_of_range()
+        return 1 / rate, error / rate / (rate - error)
+
+    def _refuse_if_ruled_out(self, states: Indices) -> None:
+        """The timing of nested clocks can close a path that the structure allows. So can a chance below 1e-13."""
+        size, (source, target) = len(self._graph), self._rows.moves.nonzero()
+        reached = reachable(size, source, target, np.array([0]))
+        if not (
+            reached[states].any()
+            and reachable(size, target, source, np.concatenate(self._structure.classes))[reached].all()
+        ):
+            raise UnsolvableError(
+                "the long run hangs on a firing that the delays of nested clocks rule out, or make too rare to "
+                "compute; remove that transition if it cannot fire, or use --method symbolic"
+            )
+
+    def _per_visit(self, gain: Callable[[Rows], Floats]) -> Floats:
+        result = gain(self._rows).astype(float)
+        for starts, passage, rows in self._kernel.operators:
+            result[starts] += passage @ gain(rows)
+        return result
+
+    def _flow_into(self, states: np.ndarray) -> Floats:
+        return self._per_visit(lambda rows: rows.moves @ (1.0 * states))
+
+    @cached_property
+    def _long_run(self) -> list[tuple[Indices, Stationary, Estimate]]:
+        classes = self._structure.classes
+        if len(classes) == 1:
+            return [(classes[0], self._solved(classes[0]), (1, 0))]
+        transient, renewed = self._renewed
+        closed = np.ones(len(self._graph), dtype=bool)
+        closed[transient] = False
+        absorbed = self._flow_into(closed)[transient]
+        alone = [members for members in classes if len(members) == 1]
+        result: list[tuple[Indices, Stationary, Estimate]] = []
+        for members in (members for members in classes if len(members) > 1):
+            inside = np.zeros(len(closed), dtype=bool)
+            inside[members] = True
+            chance = renewed.ratio(self._flow_into(inside)[transient], absorbed, self._tolerance / len(classes))
+            result.append((members, self._solved(members), chance))
+        if alone:
+            result.append((np.concatenate(alone), _Absorbing(self, np.concatenate(alone), absorbed), (1, 0)))
+        return result
+
+    @cached_property
+    def _renewed(self) -> tuple[Indices, Stationary]:
+        """The transient states as an irreducible chain that starts again when it is absorbed."""
+        transient = np.setdiff1d(self._structure.states, np.concatenate(self._structure.classes))
+        return transient, self._solved(transient)
+
+    def _solved(self, members: Indices) -> Stationary:
+        """Moves out of the states lead to the first of them."""
+        size, count, weights = len(self._graph), len(members), self._rows.moves
+        place = np.zeros(size, dtype=np.int32)
+        place[members] = np.arange(count)
+        if count < size:
+            weights = weights[members]
+            weights = sparse.csr_array((weights.data, place[weights.indices], weights.indptr), shape=(count, count))
+        if weights.diagonal().any():
+            weights = weights - sparse.diags_array(weights.diagonal())
+        parts = []
+        for starts, passage, rows in self._kernel.operators:
+            if len(inside := np.flatnonzero(np.isin(starts, members))):
+                entry = placed(np.ones(len(inside)), place[starts[inside]], inside, (count, len(starts)))
+                moves = sparse.csr_array(
+                    (rows.moves.data, place[rows.moves.indices], rows.moves.indptr), shape=(rows.moves.shape[0], count)
+                )
+                parts.append(product(entry, passage, moves))
+        implicit: LinearOperator | None = total(parts) if parts and count > 1 else None
+        guesses, key = self._structure.guesses, int(members[0])
+        solution = stationary(weights, implicit, self._kernel.dropped, self._tolerance, guesses.get(key))
+        guesses[key] = solution.visits
+        self.how = self.how if count == 1 and self.how else solution.how
+        return solution
+
+
+class _Absorbing:
+    """Classes of one state each. A mean over them is one reward of the transient states, however many they are."""
+
+    how = ""
+
+    def __init__(self, chain: EmbeddedChain, states: Indices, absorbed: Floats) -> None:
+        self._chain, self._states, self._absorbed = chain, states, absorbed
+
+    @property
+    def visits(self) -> Floats:
+        chain, (transient, renewed) = self._chain, self._chain._renewed
+        visits = np.zeros(len(chain._graph))
+        visits[transient] = renewed.visits / (renewed.visits @ self._absorbed)
+        free = (passage.rmatvec(visits[starts]) @ rows.moves for starts, passage, rows in chain._kernel.operators)
+        return (visits @ chain._rows.moves + sum(free))[self._states] / chain._time[self._states]
+
+    def ratio(self, gain: Floats, time: Floats, tolerance: float) -> Estimate:
+        if not time.all():
+            raise time_stops()
+        chain, (transient, renewed) = self._chain, self._chain._renewed
+        worth = np.zeros(len(chain._graph))
+        worth[self._states] = gain / time
+        return renewed.ratio(chain._flow_into(worth)[transient], self._absorbed, tolerance)

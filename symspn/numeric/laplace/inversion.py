@@ -1,0 +1,283 @@
+"""Inverts a transform at many times, right at its jumps and kinks.
+
+With V(s) = Σ e^(−sτ) Vτ(s), and [f] the function f smoothed over a radius,
+
+    V(t) = [V](t) + Σ over the τ within the radius of t of  Vτ(t − τ) − [Vτ](t − τ).
+
+The first term needs only the transform as it stands. The others are needed only just after their delays,
+where they are small and cannot cancel, and each is inverted on the scale of its own argument. So the cost
+grows with t as the number of kinks does, and the rounding error does not grow with it.
+
+Densities that are narrow against the radius are split in further stages, each finer than the last.
+All radii shrink together until two results agree; their difference is the error.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from symspn.numeric.laplace.fourier import Line
+from symspn.numeric.laplace.series import NOW, Array, Domain, NotSplitError
+from symspn.numeric.laplace.system import System
+from symspn.numeric.markov import Floats
+
+_REFINEMENT, _SCALE_RATIO, _STAGE_RATIO = 1.5, 3, 16
+_MOST_REFINEMENTS = 22
+_MOST_WORK, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 1.5e9, 2e7, 2**18
+_FEW_DELAYS = 64
+
+
+class _TooCostlyError(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Stage:
+    radius: float
+    delays: list[Fraction]
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """For the times from `least` to `top`. A `blind` plan does not know where the jumps are."""
+
+    top: float
+    least: float
+    radius: float
+    stages: Sequence[Stage] = ()
+    blind: bool = False
+
+
+class Inversion:
+    """With `impulsive` the inverse may hold impulses. They are left out of the values, and listed apart."""
+
+    def __init__(self, system: System, horizon: Fraction, impulsive: bool = False, variant: int = 0) -> None:
+        self._system, self._horizon, self._impulsive, self._variant = system, horizon, impulsive, variant
+        self._plans: list[_Plan] = []
+        self._terms: dict[tuple[Line, float | None], tuple[Collection[Fraction] | None, dict[Fraction, Array]]] = {}
+        self._limits: dict[int, tuple[dict[Fraction, Floats], dict[Fraction, Floats]]] = {}
+        self._count = len(system.order)
+
+    def values(self, times: Sequence[Fraction], tolerance: float, before: bool = False) -> tuple[Floats, Floats]:
+        """The values, one row a time, and their errors. `before` takes the limit from the left at a jump."""
+        values, errors = np.zeros((2, len(times), self._count))
+        pending = sorted(range(len(times)), key=times.__getitem__)
+        while pending and times[pending[-1]] > 0:
+            plan = self._plan(float(times[pending[-1]]))
+            cut = min(bisect.bisect_left(pending, plan.least, key=times.__getitem__), len(pending) - 1)
+            pending, group = pending[:cut], pending[cut:]
+            values[group], errors[group] = self._settled(plan, [times[k] for k in group], tolerance, before)
+        if pending:
+            start = [self._limit(variant, NOW)[1].get(NOW, np.zeros(self._count)) for variant in (0, 1)]
+            values[pending], errors[pending] = start[1], 2 * np.abs(start[1] - start[0]) + 1e-15 * np.abs(start[1])
+        return values, errors
+
+    def impulses(self) -> dict[Fraction, Floats]:
+        return self._limit(0, self._horizon)[0]
+
+    def jumps(self) -> list[Fraction]:
+        return sorted(tau for tau, size in self._limit(0, self._horizon)[1].items() if np.abs(size).max() > 1e-9)
+
+    def finest_stage(self) -> Stage:
+        """Every delay at which the inverse is not smooth, up to the horizon."""
+        scales = self._system.scales
+        if not any(0 < edge <= self._horizon for edge in scales.edges):
+            return Stage(math.inf, [NOW])
+        return self._stage(min(float(self._horizon), *scales.widths, 4 * max(scales.edges)), self._horizon)
+
+    def term_values(self, stage: Stage, pairs: Sequence[tuple[Fraction, Fraction]]) -> tuple[Floats, Floats]:
+        """Vτ(u) for each pair (τ, u), with u within the radius of the finest stage; and the errors."""
+        previous = self._exact_terms(stage, 0, pairs)[0]
+        for step in range(1, _MOST_REFINEMENTS):
+            values, floor = self._exact_terms(stage, step, pairs)
+            if (np.abs(values - previous) <= 2 * floor).all() or step == 8:
+                break
+            previous = values
+        return values, np.abs(values - previous) + floor
+
+    def _plan(self, top: float) -> _Plan:
+        for plan in self._plans:
+            if plan.least <= top <= plan.top:
+                return plan
+        scales, horizon = self._system.scales, min(self._horizon, Fraction(1.5 * top))
+        radius = min(top / 4, 40 / (self._system.fastest_oscillation(top, horizon) or 1e-300))
+        plan = _Plan(top, radius, radius)
+        if edges := [edge for edge in scales.edges if 0 < edge <= horizon]:
+            try:
+                stages = [self._stage(min(radius, 4 * max(edges)), horizon)]
+                if (smooth := float(stages[0].delays[-1]) + 2 * radius) <= top:
+                    plan = _Plan(top, smooth - radius, radius)
+                else:
+                    while any(width < stages[-1].radius for width in scales.widths):
+                        stages.append(self._stage(stages[-1].radius / _STAGE_RATIO, horizon))
+                    plan = _Plan(top, stages[0].radius, stages[0].radius, stages)
+                    self._afford(Line(top, plan.radius / _REFINEMENT), 1)
+            except (NotSplitError, _TooCostlyError):
+                plan = _Plan(top, top / 4, radius, blind=True)
+        self._plans.append(plan)
+        return plan
+
+    def _stage(self, radius: float, horizon: Fraction) -> Stage:
+        """At the widest radius, up to this one, at which the terms stay small."""
+        scales = self._system.scales
+        for _ in range(10):
+            radius = min(radius, scales.firm)
+            while near := [width for width in scales.widths if radius / _STAGE_RATIO < width < radius]:
+                radius = min(near)
+            points = Line(radius, radius).abscissa * np.array([0.85, 1 + 1j, 1 + 4j])
+            try:
+                terms = self._system.terms(Domain(points, horizon, 3 * radius, radius, self._variant))
+                return Stage(radius, sorted({NOW, *(tau for tau, term in terms.items() if term.any())}))
+            except NotSplitError:
+                radius /= 3
+                if radius < 1e-5 * horizon:
+                    break
+        raise NotSplitError
+
+    def _settled(self, plan: _Plan, times: list[Fraction], tolerance: float, before: bool) -> tuple[Floats, Floats]:
+        best, errors = np.full((len(times), self._count), np.nan), np.full((len(times), self._count), np.inf)
+        pending, previous = np.arange(len(times)), None
+        for step in range(_MOST_REFINEMENTS):
+            chosen = [times[k] for k in pending]
+            try:
+                values, floor = self._resolved(plan, step, chosen, before)
+                change = np.inf if previous is None else np.abs(values - previous)
+                if plan.blind and step:
+                    # On a jump every resolution gives the same midpoint, but they differ beside it.
+                    beside = [t + Fraction(plan.radius / _REFINEMENT**step / 40) for t in chosen]
+                    older, newer = (self._resolved(plan, k, beside, before)[0] for k in (step - 1, step))
+                    change = np.maximum(change, 3 * np.abs(newer - older))
+            except (_TooCostlyError, NotSplitError):
+                break
+            error = np.nan_to_num(3 * change + floor, nan=np.inf, posinf=np.inf)
+            # An earlier result stands only if the later ones bear it out.
+            with np.errstate(invalid="ignore"):
+                keep = errors[pending] + np.abs(best[pending] - values) < error
+            best[pending], errors[pending] = (
+                np.where(keep, best[pending], values),
+                np.where(keep, errors[pending], error),
+            )
+            unsettled = ~((errors[pending] <= tolerance * np.maximum(1, np.abs(values))) | (change <= floor)).all(
+                axis=1
+            )
+            pending, previous = pending[unsettled], values[unsettled]
+            if not len(pending):
+                break
+        return best, errors
+
+    def _resolved(self, plan: _Plan, step: int, times: list[Fraction], before: bool) -> tuple[Floats, Floats]:
+        shrink, variant = _REFINEMENT**-step, step + self._variant
+        line = Line(plan.top, plan.radius * shrink, variant)
+        values, floor = line.summed(self._evaluated(line, None, [NOW])[NOW] * line.window()[:, None], times)
+        for stage, finer in zip(plan.stages, [*plan.stages[1:], None], strict=False):
+            radius = stage.radius * shrink
+            near = _near(stage.delays, times, radius, radius if finer is None else 2 * stage.radius)
+            if not near:
+                continue
+            if finer is None:
+                line = Line(radius, radius, variant)
+                window = -line.window()
+                after = [(k, tau, u) for k, tau, u in near if u > 0 or (u == 0 and not before)]
+                exact = self._exact_terms(stage, step, [(tau, u) for _, tau, u in after])
+                for total, part in zip((values, floor), exact, strict=True):
+                    np.add.at(total, [k for k, _, _ in after], part)
+            else:
+                line = Line(2 * stage.radius, finer.radius * shrink, variant)
+                window = line.window() - line.window(radius)
+            smoothed = self._smoothed(line, stage, window, [(tau, u) for _, tau, u in near])
+            for total, part in zip((values, floor), smoothed, strict=True):
+                np.add.at(total, [k for k, _, _ in near], part)
+        return values, floor
+
+    def _exact_terms(
+        self, stage: Stage, step: int, pairs: Sequence[tuple[Fraction, Fraction]]
+    ) -> tuple[Floats, Floats]:
+        values, floor = np.zeros((2, len(pairs), self._count))
+        by_scale, variant = defaultdict(list), step + self._variant
+        for k, (tau, u) in enumerate(pairs):
+            if u:
+                by_scale[max(0, math.floor(math.log(stage.radius / u, _SCALE_RATIO)))].append(k)
+            else:
+                values[k] = self._limit(variant % 2, self._horizon)[1].get(tau, 0)
+                floor[k] = 1e-15 * np.abs(values[k])
+        for scale, members in by_scale.items():
+            top = stage.radius * _SCALE_RATIO**-scale
+            line = Line(top, top / _SCALE_RATIO / _REFINEMENT**step, variant)
+            values[members], floor[members] = self._smoothed(line, stage, None, [pairs[k] for k in members])
+        return values, floor
+
+    def _smoothed(
+        self, line: Line, stage: Stage, window: Array | None, pairs: Sequence[tuple[Fraction, Fraction]]
+    ) -> tuple[Floats, Floats]:
+        """With no window given, the impulse at u = 0 is taken out first: it is only noise there."""
+        values, floor = np.zeros((2, len(pairs), self._count))
+        by_delay = defaultdict(list)
+        for k, (tau, _) in enumerate(pairs):
+            by_delay[tau].append(k)
+        terms = self._evaluated(line, stage, by_delay.keys())
+        impulses = self.impulses() if window is None and self._impulsive else {}
+        window = line.window() if window is None else window
+        for tau, members in by_delay.items():
+            if tau in terms:
+                windowed = (terms[tau] - impulses.get(tau, 0)) * window[:, None]
+                values[members], floor[members] = line.summed(windowed, [pairs[k][1] for k in members])
+        return values, floor
+
+    def _evaluated(self, line: Line, stage: Stage | None, wanted: Collection[Fraction]) -> dict[Fraction, Array]:
+        key = line, stage and stage.radius
+        known = self._terms[key][0] if key in self._terms else None
+        if known is None or not set(wanted) <= set(known):
+            delays = {NOW} if stage is None else {*wanted, *(known or ())}
+            horizon = self._horizon if stage is None else max(delays)
+            if stage is not None:
+                delays |= {tau for tau in stage.delays[:_FEW_DELAYS] if tau <= horizon}
+            self._afford(line, len(delays))
+            size = max(self._system.scales.states, 3) ** 2
+            step = 96 if self._system.scales.sampled else max(16, _ENTRIES_AT_ONCE // size)
+            terms: dict[Fraction, Array] = defaultdict(lambda: np.zeros((line.count, self._count), dtype=complex))
+            for k in range(0, line.count, step):
+                reach = line.top + 2 * line.radius
+                domain = Domain(line.points[k : k + step], horizon, reach, key[1], line.variant)
+                for tau, part in self._system.terms(domain, delays).items():
+                    terms[tau][k : k + step] = part
+            self._terms[key] = delays, dict(terms)
+        return self._terms[key][1]
+
+    def _afford(self, line: Line, delays: int) -> None:
+        scales = self._system.scales
+        samples = 1 + 30 * min(scales.sampled, line.top) / line.radius
+        work = line.count * samples * (100 + scales.states**2 * (1 + scales.states / 30))
+        if work > _MOST_WORK or line.count * self._count * delays > _MOST_ENTRIES:
+            raise _TooCostlyError
+
+    def _limit(self, variant: int, horizon: Fraction) -> tuple[dict[Fraction, Floats], dict[Fraction, Floats]]:
+        """Each term's impulse, and its value just after: from s·Vτ(s) at an enormous s."""
+        key = variant + 2 * (horizon > 0)
+        if key not in self._limits:
+            s = 10.0 ** (50 + 20 * variant) / float(self._horizon)
+            domain = Domain(np.array([s + 0j]), horizon, 50 / s, 5 / s, self._variant + variant)
+            terms = {tau: term[0].real for tau, term in self._system.terms(domain).items()}
+            impulses = {tau: np.where(np.abs(term) > 1e-25, term, 0) for tau, term in terms.items()}
+            starts = {tau: np.where(impulses[tau] != 0, 0, s * term) for tau, term in terms.items()}
+            self._limits[key] = {tau: size for tau, size in impulses.items() if size.any()}, starts
+        return self._limits[key]
+
+
+def _near(
+    delays: list[Fraction], times: list[Fraction], ahead: float, behind: float
+) -> list[tuple[int, Fraction, Fraction]]:
+    """(the time's number, τ, t − τ). A time that is the nearest float to a delay is taken to be on it."""
+    rounded, found = [float(tau) for tau in delays], []
+    for k, t in enumerate(times):
+        x = float(t)
+        for i in range(bisect.bisect_right(rounded, x - behind), bisect.bisect_left(rounded, x + ahead)):
+            on_it = rounded[i] == x and Fraction(repr(x)) == t
+            found.append((k, delays[i], NOW if on_it else t - delays[i]))
+    return found

@@ -1,0 +1,167 @@
+"""Functions on [0, length] as Legendre series on panels, halved where a function is rough."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import sympy as sp
+from flint import arb, ctx, fmpq
+from numpy.polynomial import legendre
+
+from symspn.calculus.balls import Evaluator
+from symspn.calculus.integrate import X
+from symspn.errors import UnsolvableError
+from symspn.numeric.markov import Floats
+
+ORDER = 16
+_DEEPEST, _MOST_PANELS = 950, 6000
+
+
+def gauss(order: int) -> tuple[Floats, Floats]:
+    """Nodes and weights on (0, 1)."""
+    nodes, weights = legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def values_at(points: Floats, order: int = ORDER) -> Floats:
+    """The Legendre polynomials of (0, 1), one column each."""
+    return legendre.legvander(2 * points - 1, order - 1)
+
+
+NODES, WEIGHTS = gauss(ORDER)
+_NORMS = 2 * np.arange(ORDER) + 1.0
+# From values at the nodes to coefficients.
+ANALYSIS = np.linalg.inv(values_at(NODES))
+# Row j is polynomial j of a panel, in the polynomials of one half of it.
+LEFT, RIGHT = (np.tril((ANALYSIS @ values_at((NODES + half) / 2)).T) for half in (0, 1))
+LEFT[0, 0] = RIGHT[0, 0] = 1
+# ∫ Pj(x) xᵐ dx
+MONOMIALS = np.array(
+    [[math.perm(m, j) / math.perm(m + j + 1, j + 1) for m in range(ORDER)] for j in range(ORDER)], dtype=float
+)
+
+# At some points: the values, one column a function; and a bound on their noise.
+Sampler = Callable[[Sequence[Fraction]], tuple[Floats, Floats | float]]
+# depth -> index -> coefficients, one column a function
+Leaves = dict[int, dict[int, Floats]]
+
+
+class RoughFunctionError(UnsolvableError):
+    def __init__(self) -> None:
+        super().__init__("its density is too singular or too rough to tabulate; use a smoother distribution")
+
+
+@dataclass(frozen=True)
+class Table:
+    length: Fraction
+    leaves: Leaves
+
+    def no_finer_than(self, depth: int) -> Leaves:
+        """Finer panels are merged into polynomials with the same moments."""
+        leaves = {level: dict(found) for level, found in self.leaves.items()}
+        for level in range(max(leaves), depth, -1):
+            parents = leaves.setdefault(level - 1, {})
+            for index, leaf in leaves.pop(level, {}).items():
+                half = (RIGHT if index % 2 else LEFT)[:, : len(leaf)]
+                moments = half @ (leaf / _NORMS[: len(leaf), None]) / 2
+                parents[index // 2] = parents.get(index // 2, 0) + moments * _NORMS[:, None]
+        return leaves
+
+    def rule(self, finest: float, widest: Callable[[float], float]) -> tuple[Floats, Floats]:
+        """Nodes and weights for a factor that is smooth on the scale `widest` of each position."""
+        length = float(self.length)
+        depth = max(0, math.ceil(math.log2(length / finest)))
+        nodes, weights = [], []
+        for level, found in self.no_finer_than(depth).items():
+            for index, leaf in found.items():
+                width = length * 2.0**-level
+                for start, share in _halved(lambda x, i=index, w=width: widest((i + x) * w) / w):  # type: ignore[misc]
+                    inside = start + share * NODES
+                    nodes.append((index + inside) * width)
+                    weights.append(values_at(inside, len(leaf)) @ leaf * (WEIGHTS * share * width)[:, None])
+                    if len(nodes) > _MOST_PANELS:
+                        raise RoughFunctionError
+        return np.concatenate(nodes), np.concatenate(weights)
+
+
+def _halved(widest: Callable[[float], float], start: float = 0, width: float = 1) -> Iterator[tuple[float, float]]:
+    if width <= widest(start):
+        yield start, width
+    else:
+        yield from _halved(widest, start, width / 2)
+        yield from _halved(widest, start + width / 2, width / 2)
+
+
+class Tabulator:
+    """Tables of any length for the same functions. No mass hides far from the `marks`."""
+
+    def __init__(self, sampler: Sampler, marks: Iterable[float] = ()) -> None:
+        self._sampler = sampler
+        points = np.unique([0, *(mark for mark in marks if 0 < mark < math.inf)])
+        gaps = np.diff(points)
+        self._marks, self._gaps = points[1:], np.minimum(gaps, np.append(gaps[1:], math.inf))
+        self._panels: dict[tuple[Fraction, int], tuple[Floats, Floats]] = {}
+        self._tables: dict[Fraction, Table] = {}
+
+    def __call__(self, length: Fraction) -> Table:
+        if length not in self._tables:
+            self._tables[length] = Table(length, self._leaves(length))
+        return self._tables[length]
+
+    def _leaves(self, length: Fraction) -> Leaves:
+        leaves: Leaves = {}
+        indices, settled, count = [0], 0.0, 0
+        for depth in range(_DEEPEST):
+            width, count = length / 2**depth, count + len(indices)
+            if count > _MOST_PANELS:
+                break
+            self._sample(width, [index for index in indices if (width, index) not in self._panels])
+            panels = {index: self._panels[width, index] for index in indices}
+            mass = settled + float(width) * sum(np.abs(series[0]) for series, _ in panels.values())
+            indices = []
+            for index, (series, noise) in panels.items():
+                enough = np.maximum(noise, 1e-16 * mass / float(width))
+                if (np.abs(series[-3:]) <= enough).all() and not self._hides_mark(index, float(width)):
+                    used = np.flatnonzero((np.abs(series) > noise / 4).any(axis=1)).max(initial=0)
+                    leaves.setdefault(depth, {})[index] = series[: used + 1]
+                    settled = settled + float(width) * np.abs(series[0])
+                else:
+                    indices += [2 * index, 2 * index + 1]
+            if not indices:
+                return leaves
+        raise RoughFunctionError
+
+    def _sample(self, width: Fraction, indices: list[int]) -> None:
+        if indices:
+            values, noise = self._sampler([width * (index + Fraction(x)) for index in indices for x in NODES])
+            if not np.isfinite(values).all():
+                raise RoughFunctionError
+            noise = (4 * noise + 6e-15 * np.abs(values)).reshape(len(indices), ORDER, -1).max(axis=1)
+            for k, index in enumerate(indices):
+                self._panels[width, index] = ANALYSIS @ values[k * ORDER : (k + 1) * ORDER], noise[k]
+
+    def _hides_mark(self, index: int, width: float) -> bool:
+        inside = (self._marks >= index * width) & (self._marks <= (index + 1) * width)
+        return bool((width > 4 * self._gaps[inside]).any())
+
+
+def sampler_of(functions: Sequence[sp.Expr], origin: sp.Expr, landmarks: Iterable[sp.Expr] = ()) -> Sampler:
+    """Expressions in X, from the origin on. A value that is not real comes out as nan."""
+    moved, landmarks = [function.xreplace({X: X + origin}) for function in functions], tuple(landmarks)
+    compiled: dict[int, list[Callable]] = {}
+
+    def value(column: int, x: Fraction) -> float:
+        for precision in (128, 512, 2048):
+            with ctx.workprec(precision):
+                if precision not in compiled:
+                    compiled[precision] = [Evaluator({}, landmarks).function(function, X) for function in moved]
+                ball = compiled[precision][column](arb(fmpq(x.numerator, x.denominator)))
+            if ball.is_finite() and (ball.real.rel_accuracy_bits() > 52 or ball.rad() < 1e-300 or precision > 128):
+                return float(ball.real) if ball.imag.contains(0) else math.nan
+        return math.nan
+
+    return lambda points: (np.array([[value(k, x) for k in range(len(moved))] for x in points]), 0.0)

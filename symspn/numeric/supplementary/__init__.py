@@ -1,0 +1,1 @@
+"""Transients of large nets, in the time domain."""

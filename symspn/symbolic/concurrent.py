@@ -1,0 +1,140 @@
+"""A dominant clock that runs while nested ones come and go.
+
+The nested periods are solved with a transform variable θ for the age of the dominant clock. Each quantity
+q(θ) is then split by its delays, q = Σ e^(−θτ) qτ(θ), and its mean at the firing age W comes from residues:
+
+    E[q(W)] = Σ over τ and the poles of qτ of  Res qτ(z) · E[e^(z(W − τ)); W ≥ τ]
+
+An expolynomial law on the whole axis needs no inverse: E[q(W)] is then a sum of derivatives of q(θ).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+
+import sympy as sp
+from flint import ctx
+from sympy.core.function import AppliedUndef
+
+from symspn.calculus.balls import Evaluator
+from symspn.calculus.field import Field, Ratio
+from symspn.calculus.integrate import Convergence, X, expolynomial
+from symspn.calculus.linear import Vector
+from symspn.calculus.shifts import EndlessSeriesError, NoClosedFormError, Series, Shifts
+from symspn.calculus.spectral import Analytic, Residues
+from symspn.model.law import Law, Piece
+from symspn.statespace.subordinated import Subordinated
+
+
+class AtFiring:
+    """Takes functions of the age, given by their transforms, to their means at the age of firing."""
+
+    def __init__(self, process: Subordinated, field: Field, age: sp.Dummy, converges: Convergence) -> None:
+        [self._law] = process.race.outcomes.values()
+        self._process, self._field, self._age, self._converges = process, field, age, converges
+        self._scope = process.graph.semantics.scope
+        self._shifts = Shifts(field, age, self._scope.typical)
+        self._residues = Residues(field, age)
+        self._beyond = cache(self._moments_beyond)
+
+    def share_of_nested(self, fired: Vector) -> sp.Expr:
+        """The chance that nested firings come first where they tie. `fired` has their transforms, by edge."""
+        instants = [instant for instant, _ in self._law.impulses]
+        tied = [
+            edge
+            for edge, count in (fired.items() if instants else ())
+            for tau, term in self._series(count, instants).items()
+            if self._shifts.at_infinity(term) and any(self._scope.order(tau, instant) == 0 for instant in instants)
+        ]
+        return self._process.share_of_nested(tied)
+
+    def mean(self, transform: Ratio, share: sp.Expr) -> Ratio:
+        law, total = self._law, self._field.zero
+        try:
+            series = self._series(transform, _ends(law))
+        except NoClosedFormError:
+            endless = [piece for piece in law.pieces if piece.high is sp.oo]
+            if not endless or any(expolynomial(piece.spread()[0]) is None for piece in endless):
+                raise
+            total = self._field.sum(self._on_whole_axis(transform, piece) for piece in endless)
+            rest = [
+                piece if piece.high is not sp.oo else Piece(sp.S.Zero, piece.low, -piece.spread()[0], None, None)
+                for piece in law.pieces
+            ]
+            law = Law(law.impulses, tuple(piece for piece in rest if piece.high != 0))
+            series = self._series(transform, _ends(law)) if _ends(law) else {}
+        terms = (self._residues.total(term, self._beyond(law, tau, share)) for tau, term in series.items())
+        total += self._field.sum(terms)
+        return self._field.zero if _vanishes(total) else total
+
+    def _series(self, transform: Ratio, ends: list[sp.Expr]) -> Series:
+        def is_wanted(tau: sp.Expr) -> bool:
+            return any(self._scope.order(tau, end) <= 0 for end in ends)
+
+        try:
+            series = self._shifts.series(transform, None if sp.oo in ends else is_wanted)
+            if all(map(self._shifts.is_rational, series.values())):
+                return series
+        except EndlessSeriesError:
+            raise NoClosedFormError(
+                "there is no closed form: nested delays can repeat without end before it fires. "
+                "Use `steady` for numbers"
+            ) from None
+        except NoClosedFormError:
+            pass
+        raise NoClosedFormError(
+            "there is no closed form: the process nested in its period is not piecewise expolynomial. "
+            "Use `steady` for numbers"
+        )
+
+    def _on_whole_axis(self, transform: Ratio, piece: Piece) -> Ratio:
+        formula = transform.expanded()
+        terms = expolynomial(piece.spread()[0]) or []
+        return self._field.sum(
+            self._field(c * (-1) ** k * formula.diff(self._age, k).xreplace({self._age: -z})) for c, k, z in terms
+        )
+
+    def _moments_beyond(self, law: Law, tau: sp.Expr, share: sp.Expr) -> Analytic:
+        order = self._scope.order
+        impulses = [
+            (instant, mass * (share if side == 0 and tau != 0 else 1))
+            for instant, mass in law.impulses
+            if (side := order(instant, tau)) >= 0
+        ]
+        pieces = [
+            piece if order(piece.low, tau) >= 0 else _from(piece, tau)
+            for piece in law.pieces
+            if order(piece.high, tau) > 0
+        ]
+        beyond = Law(tuple(impulses), tuple(pieces))
+
+        @cache
+        def moment(k: int, z: sp.Expr) -> Ratio:
+            weights = ((j, sp.binomial(k, j) * (-tau) ** (k - j) * sp.exp(-z * tau)) for j in range(k + 1))
+            return self._field.sum(self._field(c * beyond.moment(j, z, self._converges)) for j, c in weights if c != 0)
+
+        return moment
+
+
+def _vanishes(value: Ratio) -> bool:
+    """A state that the timing rules out can get a chance like e^(−3) − e^(−1)e^(−2), which would open a false path."""
+    field, top = value.field, value.parts[0]
+    used = sp.Tuple(*(field.generators[position] for position in field.quantities(top)))
+    if used.has(sp.Integral, AppliedUndef) or not used.has(sp.exp):
+        return not value
+    point = {
+        symbol: sp.sqrt(sp.Rational(17 + 6 * k, 19)) for k, symbol in enumerate(sorted(used.free_symbols, key=str))
+    }
+    with ctx.workprec(4096):
+        ball = Evaluator(point).polynomial(top, field.generators)
+        return bool(ball.is_finite() and ball.contains(0))
+
+
+def _ends(law: Law) -> list[sp.Expr]:
+    return [*(instant for instant, _ in law.impulses), *(piece.high for piece in law.pieces)]
+
+
+def _from(piece: Piece, start: sp.Expr) -> Piece:
+    tail = piece.spread()[1]
+    return replace(piece, low=start, mass=None if tail is None else tail.subs(X, start), transform=None)
