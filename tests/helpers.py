@@ -4,6 +4,7 @@ import json
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import sympy as sp
 from typer.testing import CliRunner
 
@@ -82,3 +83,13 @@ def at(expression, **values):
 
 def same(left, right):
     return sp.simplify(left - right) == 0
+
+
+def agrees(result, name, expected, slack=4e-15, tolerance=1e-10):
+    """The stated error meets the tolerance and covers the true one. `slack` is the error of the expected value."""
+    value, error, expected = np.asarray(result[name]), np.asarray(result.error[name]), np.asarray(expected)
+    assert (error <= tolerance * np.maximum(1, np.abs(value))).all(), error
+    assert (np.abs(value - expected) <= error + slack * np.maximum(1, np.abs(expected))).all(), (
+        value - expected,
+        error,
+    )

@@ -8,7 +8,8 @@ import sympy as sp
 
 from tests.helpers import ROOT, at, command_json, model_text
 
-LINES = json.loads((ROOT / "tests" / "reference.json").read_text())
+EVERY = json.loads((ROOT / "tests" / "reference.json").read_text())
+LINES = [line for line in EVERY if line["topic"] in ("closed-form", "concurrent")]
 
 
 def label(line):
@@ -53,3 +54,34 @@ def test_optimize(line):
     found = printed["optimum"] | {name: entry["value"] for name, entry in printed["measures"].items()}
     for name, expected in line["expect"].items():
         assert found[name] == pytest.approx(expected, rel=line["tolerance"])
+
+
+@pytest.mark.parametrize("line", [line for line in EVERY if line["topic"] == "large"], ids=label)
+def test_large(line):
+    printed = command_json("steady", model_text(line["model"]), *settings(line["set"]))
+    for name, expected in line["expect"].items():
+        assert printed["measures"][name]["value"] == pytest.approx(expected, rel=line["tolerance"])
+        assert printed["measures"][name]["error"] <= 1e-10 * max(1, expected)
+
+
+@pytest.mark.parametrize("method", ["laplace", "supplementary"])
+@pytest.mark.parametrize("line", [line for line in EVERY if line["topic"] == "transient"], ids=label)
+def test_transient(line, method):
+    options = [*settings(line["set"]), f"--times={','.join(map(str, line['times']))}", f"--method={method}"]
+    options += [f"--measure={name}" for name in line["expect"]]
+    printed = command_json("transient", model_text(line["model"], line.get("edits")), *options)
+    for name, expected in line["expect"].items():
+        found = printed["measures"][name]
+        assert max(found["error"]) <= 1e-10
+        # The shortest reference values have twelve digits.
+        assert all(
+            abs(x - y) <= error + 5e-13 for x, y, error in zip(found["value"], expected, found["error"], strict=True)
+        )
+
+
+def test_the_transient_of_rejuvenation():
+    [line] = [line for line in EVERY if (line["topic"], line["command"]) == ("concurrent", "transient")]
+    printed = command_json("transient", model_text(line["model"]), f"--times={','.join(map(str, line['times']))}")
+    assert printed["measures"]["available"]["value"] == pytest.approx(
+        line["expect"]["available"], abs=line["tolerance"]
+    )

@@ -16,6 +16,7 @@ from symspn.analysis.results import Frozen
 from symspn.analysis.run import Run
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.errors import UnsolvableError, unknown
+from symspn.numeric.threads import one_thread
 
 METHODS: dict[str, Method] = {method.name: method for method in (Symbolic(), Embedded(), Laplace(), Supplementary())}
 _FEW_MARKINGS = 40
@@ -78,6 +79,7 @@ def solved(run: Run, times: Times | None = None) -> Answer:
     return best
 
 
+@one_thread()
 def _attempt(run: Run, times: Times | None, method: Method, reason: str) -> Answer:
     tolerance = run.options.tolerance or method.tolerance
     solution = method.steady(run, tolerance) if times is None else method.transient(run, times, tolerance)

@@ -13,12 +13,12 @@ from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import ByMeasure, Frozen
 from symspn.analysis.run import Run, Values, parsed_values, symbolically
 from symspn.analysis.steady import steady_state
-from symspn.calculus.balls import ball_of, is_sharp, refined, to_float
+from symspn.calculus.balls import is_sharp, refined, to_float
 from symspn.errors import ModelError, unknown
 from symspn.model.grammar import Quantity
 from symspn.model.measures import Selection, selected, steady_only
 from symspn.model.net import Net, blaming
-from symspn.model.scope import Scope
+from symspn.model.scope import Scope, holds
 from symspn.printing import python, text
 
 
@@ -88,16 +88,6 @@ class Formula(ByMeasure[sp.Expr]):
         # A removable singularity: with the values put in first there is none.
         measures: dict[str, Quantity] = {name: run.selection[name] for name in names}
         return dict(steady_state(run.net, values=run.values | given, measures=measures))
-
-
-def holds(condition: sp.Basic, point: Mapping[sp.Basic, sp.Expr]) -> bool:
-    if isinstance(condition, sp.Or):
-        return any(holds(part, point) for part in condition.args)
-    difference = (condition.lhs - condition.rhs).xreplace(point)
-    if difference.is_Rational:
-        return bool(condition.func(difference, 0))
-    ball = ball_of(difference)
-    return bool(condition.func(int(ball > 0) - int(ball < 0), 0))
 
 
 def formula(net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None) -> Formula:

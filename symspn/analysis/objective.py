@@ -14,9 +14,9 @@ from functools import cache
 import sympy as sp
 from flint import arb, ctx
 
-from symspn.analysis.choice import solved
+from symspn.analysis.choice import METHODS, solved
 from symspn.analysis.derivation import Derivation
-from symspn.analysis.formula import holds
+from symspn.analysis.family import Family
 from symspn.analysis.options import Options
 from symspn.analysis.run import Run
 from symspn.analysis.search import Point
@@ -25,7 +25,7 @@ from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError
 from symspn.model.expression import Expression, number
 from symspn.model.net import Net
-from symspn.model.scope import ShapeParametersError
+from symspn.model.scope import ShapeParametersError, holds
 
 _MOST_FORMS = 200
 
@@ -77,9 +77,12 @@ class Objective:
     ) -> None:
         self._net, self._values, self._axes, self._sign = net, values, axes, sign
         self._name, self._measures = measure[0], dict([measure])
-        self._options = options
+        self._options, self._family = options, Family(net, self._measures, axes, options)
         self._forms: list[_Form] = []
         self.is_exact = options.method in ("auto", "symbolic") and bool(axes)
+        # Of a numeric slope, as a share of the parameter: a wider one for noisier values.
+        method = METHODS.get(options.method)
+        self.step = 1e-5 if method is None or method.is_exact else 2e-2
         # Why some points have no value.
         self.failures: list[SymspnError] = []
         self.height = cache(self._height)
@@ -137,8 +140,7 @@ class Objective:
         ball = None if form is None else form.ball(form.formula, point)
         if ball is None:
             try:
-                run = Run(self._net, self.values_at(point), self._measures, options=self._options)
-                ball = arb(*solved(run).solution.measures[self._name])
+                ball = arb(*solved(self._family.run(self.values_at(point))).solution.measures[self._name])
             except LimitError:
                 raise
             except (ModelError, UnsolvableError) as error:
@@ -157,14 +159,15 @@ class Objective:
                     if ball.contains(0)
                     else self._sign * (float(ball) or math.copysign(5e-324, int(ball > 0) - 0.5))
                 )
-        return self._difference(point, axis, 1e-10 if self.is_exact else 1e-5)
+        return self._difference(point, axis, 1e-10 if self.is_exact else self.step)
 
     def _difference(self, point: Point, axis: int, share: float) -> float:
         """Central, or on the one side that has a value."""
         step = share * (abs(point[axis]) or 1e-3)
-        xs = [point[axis] - step, point[axis], point[axis] + step]
-        before = len(self.failures)
-        known = [(x, h) for x in xs if (h := self.height((*point[:axis], x, *point[axis + 1 :]))) is not None]
+        before, known = len(self.failures), list[tuple[float, arb]]()
+        for x in (point[axis] - step, point[axis] + step, point[axis]):
+            if len(known) < 2 and (height := self.height((*point[:axis], x, *point[axis + 1 :]))) is not None:
+                known.append((x, height))
         del self.failures[before:]
         if len(known) < 2:
             return math.nan

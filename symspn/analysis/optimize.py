@@ -149,7 +149,7 @@ def _result(
         here = abs(objective.slope(peak.point, axis))
         if not objective.is_exact:
             # The slope is a difference of noisy values, so its root is no sharper than they allow.
-            noise = float(peak.height.rad()) / (1e-5 * abs(found[key]) or 1) + here
+            noise = float(peak.height.rad()) / (objective.step * abs(found[key]) or 1) + here
             errors[key] += 1e-9 * abs(found[key]) + (
                 2e-4 * abs(found[key]) * noise / abs(left - right) if left != right else math.inf
             )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
 import sympy as sp
@@ -60,6 +61,7 @@ class Run:
         self.measures = Measures.of(measures, self.scope)
         self._graphs: dict[Expression | None, MarkingGraph] = {}
         self._structure: dict[Hashable, Any] = {}
+        self._simplest: dict[Expression | None, Periods] = {}
         self._periods: dict[Expression | None, Periods] = {}
 
     @staticmethod
@@ -113,11 +115,20 @@ class Run:
 
     def simplest_periods(self, passage: Expression | None) -> Periods:
         """For numbers, where it does not matter which states count as regenerations."""
-        simpler = self.remembered(("simplest", passage), lambda: without_constant_samples(self.periods(passage)))
-        return simpler if simpler.overlap is None else self.periods(passage)
+        if passage not in self._simplest:
+            simpler = without_constant_samples(self.periods(passage))
+            self._simplest[passage] = simpler if simpler.overlap is None else self.periods(passage)
+        return self._simplest[passage]
 
     def every_periods(self, limit: int | None = None) -> list[Periods]:
         return [self.periods(passage, limit) for passage in self.stops]
+
+    def adopt(self, other: Run) -> None:
+        """Take over the structure of a run that differs only in rates, weights and delays."""
+        for passage, periods in other._periods.items():
+            self._periods[passage] = periods.on(replace(periods.graph, semantics=self.semantics))
+            self._graphs[passage] = self._periods[passage].graph
+        self._structure = other._structure
 
     def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """Something that depends on the structure alone."""

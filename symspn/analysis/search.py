@@ -21,6 +21,9 @@ _MOST_STARTS = 6
 
 
 class Surface(Protocol):
+    # Whether points are cheap and slopes sharp.
+    is_exact: bool
+
     def height(self, point: Point) -> arb | None:
         """None where there is none. A ball, since a float cannot tell 1 − 1e-17 from 1 − 1e-18."""
 
@@ -80,14 +83,15 @@ class _Line:
     def polished(self, near: float, far: float) -> Peak:
         """The function rises from `near` towards `far`, and turns or drops before it gets there."""
         direction, ends = math.copysign(1, far - near), sorted([near, far])
-        while abs(far - near) > 4e-16 * max(abs(near), abs(far), 1e-6 * (ends[1] - ends[0])):
+        sharpness = 1e-15 if self._surface.is_exact else 1e-9
+        while abs(far - near) > 0.4 * sharpness * max(abs(near), abs(far), 1e-6 * (ends[1] - ends[0])):
             if self.slope(near) * direction > 0 > self.slope(far) * direction:
                 try:
-                    root = optimize.brentq(self.slope, near, far, xtol=1e-300, rtol=1e-15, maxiter=300)
+                    root = optimize.brentq(self.slope, near, far, xtol=1e-300, rtol=sharpness, maxiter=300)
                 except ValueError:  # a gap in between, which halving will find
                     root = math.nan
                 if math.isfinite(root) and not self.height(root) < self.height(near):
-                    near, far = root, root * (1 + 2e-15)
+                    near, far = root, root * (1 + 2 * sharpness)
                     break
             middle = (near + far) / 2
             if self.slope(middle) * direction > 0 and not self.height(middle) < self.height(near):
@@ -96,7 +100,8 @@ class _Line:
                 far = middle
         # A kink or a jump usually lies on a round number, and the value there may be the best.
         best = near
-        for x in (float(f"{near:.13g}"), near * (1 - 4e-15), near * (1 + 4e-15)):
+        rounded = float(f"{near:.{13 if self._surface.is_exact else 7}g}")
+        for x in (rounded, near * (1 - 4 * sharpness), near * (1 + 4 * sharpness)):
             best = x if ends[0] <= x <= ends[1] and self.height(x) > self.height(best) else best
         return self.peak(best, abs(far - near) + abs(best - near))
 
@@ -105,9 +110,11 @@ def _peaks_on_line(surface: Surface, through: Point, axis: int, grid: list[float
     line = _Line(surface, through, axis)
     heights = [line.height(x) for x in grid]
     feasible = [k for k, height in enumerate(heights) if height > arb.neg_inf()]
-    slopes = {k: line.slope(grid[k]) for k in feasible}
+    summits = [k for k in feasible if all(heights[k].mid() >= other.mid() for other in heights[max(k - 1, 0) : k + 2])]
+    summits = sorted(summits, key=lambda k: heights[k].mid(), reverse=True)[:_MOST_STARTS]
+    slopes = {k: line.slope(grid[k]) for k in (feasible if surface.is_exact else summits)}
     brackets, flats = [], []
-    for k in feasible:
+    for k in slopes:
         step = 1 if slopes[k] > 0 else -1 if slopes[k] < 0 else 0
         if step == 0 or not 0 <= k + step < len(grid):
             flats.append(k)

@@ -38,13 +38,15 @@ def closed_classes(size: int, source: Indices, target: Indices) -> list[Indices]
     return closed_classes_of(_adjacency(size, source, target))
 
 
-def closed_classes_of(links: sparse.csr_array) -> list[Indices]:
-    # SciPy's search does not end on a matrix with a repeated entry, and sorts the indices of the one it is given.
-    links = sparse.csr_array((np.ones(links.nnz), links.indices.copy(), links.indptr.copy()), shape=links.shape)
-    links.sum_duplicates()
-    count, label = csgraph.connected_components(links, connection="strong")
-    if count == 1:
-        return [np.arange(len(label))]
+def closed_classes_of(links: sparse.csr_array, from_first: bool = False) -> list[Indices]:
+    """`from_first` says that the first node leads to all others."""
+    # SciPy's search does not end on a matrix with a repeated entry. Transposing sorts them faster than sorting does.
+    backward = links.T.tocsr()
+    backward.sum_duplicates()
+    backward.data = np.broadcast_to(1.0, backward.nnz)
+    if from_first and len(csgraph.breadth_first_order(backward, 0, return_predecessors=False)) == links.shape[0]:
+        return [np.arange(links.shape[0])]
+    count, label = csgraph.connected_components(backward, connection="strong")
     leaving = np.repeat(label, np.diff(links.indptr))
     leaks = np.zeros(count, dtype=bool)
     leaks[leaving[leaving != label[links.indices]]] = True

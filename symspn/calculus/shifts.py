@@ -8,11 +8,14 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from symspn.calculus.budget import TERM_COST
 from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, grouped
 from symspn.calculus.linear import add_to
 from symspn.errors import UnsolvableError, shorten
 
 Series = dict[sp.Expr, Ratio]
+# To invert a term costs this many times what it costs to print it.
+_INVERSION_COST = 20
 
 
 class NoClosedFormError(UnsolvableError):
@@ -49,6 +52,7 @@ class Shifts:
             tau = heapq.heappop(queue)[2]
             if tau in pending and is_wanted(tau):
                 series[tau] = pending.pop(tau)
+                self._field.budget.spend(_INVERSION_COST * TERM_COST * sum(map(len, series[tau].parts)))
                 add_to(pending, {tau + step: value for step, value in steps.items()}, series[tau])
                 for step in steps:
                     heapq.heappush(queue, (self._length(tau + step), next(tickets), tau + step))

@@ -13,7 +13,7 @@ import typer
 
 import symspn
 from symspn.cli.arguments import assignments, ranges, series
-from symspn.errors import ModelError, SymspnError, SymspnWarning, unknown
+from symspn.errors import LimitError, ModelError, SymspnError, SymspnWarning, unknown
 
 app = typer.Typer(
     help="Closed forms and exact numbers for Markov regenerative stochastic Petri nets.",
@@ -192,6 +192,14 @@ def _run(model: Path, format: str, output: Path | None, analysis: Callable[[Any]
         except SymspnError as error:
             print(f"error: {error}", file=sys.stderr)
             raise typer.Exit(error.exit_status) from None
+        except MemoryError:
+            print(
+                "error: the machine ran out of memory; make the net smaller, or lower --max-markings", file=sys.stderr
+            )
+            raise typer.Exit(LimitError.exit_status) from None
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            raise typer.Exit(130) from None
 
 
 def main() -> None:

@@ -52,11 +52,11 @@ class Column:
         return self.values[self.index[marking]]
 
     def at(self, chosen: Indices) -> Column:
-        used, index = np.unique(self.index[chosen], return_inverse=True)
+        used, index = _distinct(self.index[chosen])
         return Column([self.values[k] for k in used], index)
 
     def times(self, other: Column) -> Column:
-        pairs, index = np.unique(self.index.astype(np.int64) * len(other.values) + other.index, return_inverse=True)
+        pairs, index = _distinct(self.index.astype(np.int64) * len(other.values) + other.index)
         factors = (divmod(pair, len(other.values)) for pair in pairs.tolist())
         return Column([self.values[i] * other.values[j] for i, j in factors], index)
 
@@ -152,6 +152,14 @@ class Columns:
         return _narrowed(Column(values, index))
 
 
+def _distinct(numbers: Indices) -> tuple[Indices, Indices]:
+    """As np.unique with the inverse, but by counting where the numbers are small."""
+    if not len(numbers) or numbers.min() < 0 or numbers.max() > 4 * len(numbers) + 1000:
+        return np.unique(numbers, return_inverse=True)
+    present = np.bincount(numbers) > 0
+    return np.flatnonzero(present), (present.cumsum() - 1)[numbers]
+
+
 def _is_safe(operation: str, arrays: list[NDArray[np.int64]]) -> bool:
     if operation in ("+", "*"):
         return _WHOLE_OPERATIONS[operation](*(float(np.abs(array).max()) for array in arrays)) < MOST_TOKENS
@@ -167,5 +175,5 @@ def _narrowed(column: Column) -> _Values:
 def as_column(values: _Values) -> Column:
     if isinstance(values, Column):
         return values
-    distinct, index = np.unique(values, return_inverse=True)
+    distinct, index = _distinct(values)
     return Column([sp.Integer(value) for value in distinct.tolist()], index)

@@ -263,6 +263,16 @@ def _positivity(value: sp.Expr, strict: bool) -> sp.Basic:
     return condition.reversed if left.is_number and condition.is_Relational else condition
 
 
+def holds(condition: sp.Basic, point: Mapping[sp.Basic, sp.Expr]) -> bool:
+    if isinstance(condition, sp.Or):
+        return any(holds(part, point) for part in condition.args)
+    difference = (condition.lhs - condition.rhs).xreplace(point)
+    if difference.is_Rational:
+        return bool(condition.func(difference, 0))
+    ball = ball_of(difference)
+    return bool(condition.func(int(ball > 0) - int(ball < 0), 0))
+
+
 def sides(difference: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """a − b as (a, b), to write a condition without minus signs."""
     right = -sp.Add(*(term for term in sp.Add.make_args(difference) if term.could_extract_minus_sign()))

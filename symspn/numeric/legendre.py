@@ -71,6 +71,21 @@ class Table:
                 parents[index // 2] = parents.get(index // 2, 0) + moments * _NORMS[:, None]
         return leaves
 
+    def first(self, length: Fraction) -> Table:
+        """The start of the table, for a length that is less by a power of two."""
+        depth = (self.length / length).numerator.bit_length() - 1
+        leaves: Leaves = {}
+        for level, found in self.leaves.items():
+            if level < depth and 0 in found:
+                leaf = found[0]
+                return Table(
+                    length,
+                    {0: {0: (ANALYSIS @ values_at(NODES * 2.0 ** (level - depth), len(leaf)) @ leaf)[: len(leaf)]}},
+                )
+            if level >= depth and (inside := {k: leaf for k, leaf in found.items() if k < 2 ** (level - depth)}):
+                leaves[level - depth] = inside
+        return Table(length, leaves)
+
     def rule(self, finest: float, widest: Callable[[float], float]) -> tuple[Floats, Floats]:
         """Nodes and weights for a factor that is smooth on the scale `widest` of each position."""
         length = float(self.length)

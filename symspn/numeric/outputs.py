@@ -29,7 +29,9 @@ def floats(column: Column) -> Floats:
 
 
 def placed(values: Floats, rows: Indices, columns: Indices, shape: tuple[int, int]) -> sparse.csr_array:
-    return sparse.csr_array((values, (rows, columns)), shape=shape)
+    # With the narrowest indices, which SciPy then keeps through every operation.
+    kind = np.int32 if max(*shape, len(values)) < 2**31 else np.int64
+    return sparse.csr_array((values, (rows.astype(kind, copy=False), columns.astype(kind, copy=False))), shape=shape)
 
 
 @dataclass(frozen=True)

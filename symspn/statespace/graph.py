@@ -16,11 +16,12 @@ from symspn.model.columns import MOST_TOKENS, Column, Tokens
 from symspn.model.expression import Expression
 from symspn.progress import progress
 from symspn.statespace.marking import Marking
-from symspn.statespace.packing import Packing, Seen, Words, keys
+from symspn.statespace.packing import Packing, Seen, Words, distinct_keys, keys
 from symspn.statespace.semantics import Semantics
 from symspn.statespace.unbounded import refuse_if_pumped
 
 MOST_MARKINGS = 5_000_000
+_SMALL_LEVEL = 200
 
 
 class TooManyMarkingsError(LimitError):
@@ -83,11 +84,12 @@ class MarkingGraph:
     @cached_property
     def pace(self) -> Column:
         """The weight, rate or clock speed on each edge."""
-        values: list[sp.Expr] = []
-        index = np.empty(len(self.via), dtype=np.int32)
-        for t in range(len(self.semantics.transitions)):
-            edges = np.flatnonzero(self.via == t)
-            column = self.semantics.pace(t, self.tokens[:, self.source[edges]])
+        semantics = self.semantics
+        fixed = [semantics.fixed_pace(t) for t in range(len(semantics.transitions))]
+        values, index = [sp.S.One if value is None else value for value in fixed], self.via
+        for t in (t for t, value in enumerate(fixed) if value is None):
+            edges, index = np.flatnonzero(self.via == t), index.astype(np.int32, copy=index is self.via)
+            column = semantics.pace(t, self.tokens[:, self.source[edges]])
             index[edges] = column.index + len(values)
             values += column.values
         return Column(values, index)
@@ -110,7 +112,7 @@ class _Search:
         self._gain = self._changes.max(axis=1, initial=0)
         self._packing = Packing(np.maximum(semantics.initial[:, 0], self._gain))
         self._levels = [self._packing.pack(semantics.initial)]
-        self._count = 1
+        self._count, self._via_type = 1, np.min_scalar_type(-len(changes) - 1)
         self._edges: list[tuple[Indices, Indices, Indices]] = []
         self._flags: list[tuple[Mask, Mask]] = []
         self._repack(self._packing)
@@ -149,15 +151,16 @@ class _Search:
     def _advance(self) -> bool:
         tokens = self._packing.unpack(self._levels[-1])
         fires, vanishing, stopped = self._firing(tokens)
-        position, via = np.nonzero(fires.T)
+        position, via = np.divmod(np.flatnonzero(fires.T.copy()), max(len(fires), 1))
         successors = self._successors(tokens, position, via)
-        distinct, first, which = np.unique(keys(successors), return_index=True, return_inverse=True)
+        distinct, first, which = distinct_keys(keys(successors))
         numbers = self._seen.find(distinct)
         new = np.flatnonzero(numbers < 0)
-        as_met = new[np.argsort(first[new])]
+        # A small level is numbered as a reader would meet it; a large one by key, which keeps neighbours close.
+        as_met = new[np.argsort(first[new])] if len(new) < _SMALL_LEVEL else new
         numbers[as_met] = np.arange(self._count, self._count + len(new))
         source = position + (self._count - tokens.shape[1])
-        self._edges.append((source.astype(np.int32), numbers[which].astype(np.int32), via.astype(np.int32)))
+        self._edges.append((source.astype(np.int32), numbers[which].astype(np.int32), via.astype(self._via_type)))
         self._flags.append((vanishing, stopped))
         if len(new):
             self._seen.add(distinct[new], numbers[new])
@@ -175,7 +178,7 @@ class _Search:
                 place = list(self._semantics.places)[int(most.argmax())]
                 raise LimitError(f"the net is unbounded: place '{place}' grows past {MOST_TOKENS:.1e} tokens; bound it")
             self._repack(Packing(np.maximum(most, self._packing.capacity)))
-        successors = self._levels[-1][:, position] + self._steps[:, via]
+        successors = self._levels[-1].take(position, axis=1) + self._steps.take(via, axis=1)
         for t, after in computed.items():
             successors[:, via == t] = self._packing.pack(after)
         return successors

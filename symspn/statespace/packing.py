@@ -45,6 +45,16 @@ def keys(words: Words) -> NDArray[Any]:
     return np.ascontiguousarray(words.T).view(f"S{8 * len(words)}").ravel()
 
 
+def distinct_keys(found: NDArray[Any]) -> tuple[NDArray[Any], Indices, Indices]:
+    """The sorted keys, a place where each occurs (the first, if they are few), and each one's number."""
+    order = found.argsort(kind="stable" if len(found) < 2000 else None)
+    ordered, is_new = found[order], np.ones(len(found), dtype=bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    numbers = np.empty(len(found), dtype=np.intp)
+    numbers[order] = is_new.cumsum() - 1
+    return ordered[is_new], order[is_new], numbers
+
+
 class Seen:
     """Sorted runs of keys, each much shorter than the one before, so that adding a few keys stays cheap."""
 

@@ -78,6 +78,14 @@ class Periods:
         outer = (*self.outer, period.dominant)
         return period.nested or Periods(self.graph, self.clocks, outer, period.starts, period.markings, [], None)
 
+    def on(self, graph: MarkingGraph) -> Periods:
+        """For a graph with the same markings and edges."""
+        dominated = [
+            period if period.nested is None else replace(period, nested=period.nested.on(graph))
+            for period in self.dominated
+        ]
+        return replace(self, graph=graph, dominated=dominated)
+
     def refuse_overlap(self) -> None:
         if self.overlap is not None:
             raise UnsolvableError(self.overlap)

@@ -33,9 +33,8 @@ _NOTHING = Column([], _NO_EDGES)
 
 def _scattered(graph: MarkingGraph, markings: Indices, column: Column) -> Column:
     index = np.zeros(len(graph), dtype=np.intp)
-    used, index[markings] = np.unique(column.index, return_inverse=True)
-    index[markings] += 1
-    return Column([sp.S.Zero, *(column.values[k] for k in used)], index)
+    index[markings] = column.index + 1
+    return Column([sp.S.Zero, *column.values], index)
 
 
 def reward_of(primitive: Expression, graph: MarkingGraph) -> Reward:
@@ -50,7 +49,7 @@ def reward_of(primitive: Expression, graph: MarkingGraph) -> Reward:
     impulse = _finite(worth[0] if worth else number(1), graph, graph.source[edges])
     if t in graph.semantics.general:
         return Reward(_scattered(graph, _NO_EDGES, _NOTHING), edges, impulse)
-    rate = Column(graph.pace.values, graph.pace.index[edges]).times(impulse)
+    rate = graph.pace.at(edges).times(impulse)
     return Reward(_scattered(graph, graph.source[edges], rate), _NO_EDGES, _NOTHING)
 
 

@@ -126,6 +126,13 @@ class Semantics:
             return column
         return column.times(as_column(self.busy_servers(t, tokens)))
 
+    def fixed_pace(self, t: int) -> sp.Expr | None:
+        """The pace, if it is the same in every marking."""
+        if self._active[t] is None or (self._servers[t] != 1 and not self.transitions[t].is_general):
+            return None
+        with self.blame(t):
+            return self.scope.value(self._pace[t])
+
     def has_several_clocks(self, t: int, tokens: Tokens) -> Mask:
         if self._servers[t] == 1:
             return np.zeros(tokens.shape[1], dtype=bool)

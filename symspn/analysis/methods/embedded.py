@@ -51,7 +51,11 @@ class Embedded(Method):
             for passage in run.stops:
                 periods = run.simplest_periods(passage)
                 kernels.append(kernel := Kernel(listed_laws(periods.graph), level, form))
-                structure = run.remembered(("classes", passage), partial(Structure, periods, kernel))
+                edges = [
+                    Subordinated(periods.graph, period, kernel.laws).possible_edges() for period in periods.dominated
+                ]
+                key = passage, len(periods.states), *(hash(part.tobytes()) for pair in edges for part in pair)
+                structure = run.remembered(key, partial(Structure, periods, edges))
                 chain = EmbeddedChain(periods, kernel, structure, tolerance)
                 if passage is None:
                     found |= {key: chain.earned(reward) for key, reward in rewards.items()}

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -43,21 +44,50 @@ def beyond(chances: Floats) -> Floats:
     return np.append(np.cumsum(chances[::-1])[::-1][1:], 0)
 
 
+@dataclass(frozen=True)
+class Projection:
+    """A small matrix A, given by (I − shift·A)⁻¹."""
+
+    resolvent: Floats
+    shift: float
+
+    def exponentials(self, times: Floats, most: int) -> Floats:
+        """The first column of e^(tA) and of its repeated integrals: indexed by their number, the time and the row.
+
+        Eigenvalues keep the slow modes sharp beside fast ones; they fail only where modes nearly coincide.
+        """
+        size, (roots, vectors) = len(self.resolvent), linalg.eig(self.resolvent, check_finite=False)
+        roots, factors = (1 - 1 / roots) / self.shift, linalg.lapack.zgetrf(vectors)[:2]
+        weights = np.nan_to_num(linalg.lu_solve(factors, np.eye(size)[0], check_finite=False), nan=np.inf)
+        if len(times) <= 8 and np.abs(weights).sum() > 100 + np.abs(roots).max() * times.max():
+            augmented = np.eye(size + most, k=1)
+            augmented[:size] = 0
+            augmented[:size, :size] = (np.eye(size) - linalg.inv(self.resolvent, check_finite=False)) / self.shift
+            augmented[0, size : size + 1] = 1
+            found = [linalg.expm(t * augmented)[:size, [0, *range(size, size + most)]] for t in times]
+            return np.transpose(found, (2, 0, 1))
+        # Rounding can put a very fast mode on the wrong side, and the mode at rest just beside 0.
+        decay = np.where(np.abs(roots) * self.shift < 1e-14, 0, np.abs(roots.real))
+        exponents = np.outer(times, 1j * roots.imag - decay)
+        return np.real([_phi(exponents, n) * times[:, None] ** n * weights @ vectors.T for n in range(most + 1)])
+
+
 def projected(
     resolvent: Map,
     shift: float,
     start: Floats,
-    function: Callable[[Floats], Floats],
+    function: Callable[[Projection], Floats],
     observe: Callable[[Floats], Floats] | None = None,
 ) -> tuple[Floats, Floats]:
     """f(A) · start for each function f, one row each, and their errors. `resolvent` applies (I − shift·A)⁻¹.
 
-    `function` gives the first column of each f of a small matrix. `observe` is applied to the result.
+    `function` gives the first column of each f of the projected A. `observe` is applied to the result.
     """
     size, norm = len(start), float(np.linalg.norm(start))
     largest = min(_LARGEST_SPACE, size, max(30, int(1.5e8 / size)))
     basis, small = np.zeros((largest + 1, size)), np.zeros((largest + 1, largest))
     basis[0], previous, best = start / (norm or 1), None, None
+    at_rest = np.abs(function(Projection(np.eye(1), shift))[:, 0])
     for k in range(1, largest + 1):
         image = resolvent(basis[k - 1])
         length = np.linalg.norm(image)
@@ -66,16 +96,16 @@ def projected(
             image, small[:k, k - 1] = image - overlap @ basis[:k], small[:k, k - 1] + overlap
         small[k, k - 1] = np.linalg.norm(image)
         complete = k == size or not small[k, k - 1] > 1e-15 * length
-        if complete or k % 6 == 0 or k == largest:
+        if complete or k % 4 == 0 or k == largest:
             with np.errstate(all="ignore"):
-                generator = (np.eye(k) - linalg.inv(small[:k, :k] if norm else np.eye(k), check_finite=False)) / shift
-                result = norm * function(generator) @ (basis[:k] if observe is None else observe(basis[:k]))
+                seen = basis[:k] if observe is None else observe(basis[:k])
+                result = norm * function(Projection(small[:k, :k] if norm else np.eye(k), shift)) @ seen
+                # A result that nearly cancels cannot be known better than the start's rounding allows.
+                size_of = np.abs(result).max(axis=1) + norm * at_rest * np.abs(seen[0]).max()
                 change = (
                     np.zeros_like(result) if complete else np.abs(result - (np.inf if previous is None else previous))
                 )
-                share = float(
-                    np.nan_to_num(change.max(axis=1) / (np.abs(result).max(axis=1) + 1e-300), nan=np.inf).max()
-                )
+                share = float(np.nan_to_num(change.max(axis=1) / (size_of + 1e-300), nan=np.inf).max())
             if best is None or share < best[0]:
                 best = share, result, change
             if complete or share < 2e-14 or (best[0] < 1e-11 and share > best[0]):
@@ -91,25 +121,10 @@ def projected(
     return best[1], best[2]
 
 
-def integrated_exponentials(matrix: Floats, times: Floats, most: int) -> Floats:
-    """The first column of e^(tA) and of its repeated integrals: indexed by their number, the time and the row."""
-    size = len(matrix)
-    if len(times) <= 8:
-        augmented = np.eye(size + most, k=1)
-        augmented[:size], augmented[0, size : size + 1] = np.hstack([matrix, np.zeros((size, most))]), 1
-        found = [linalg.expm(t * augmented)[:size, [0, *range(size, size + most)]] for t in times]
-        return np.transpose(found, (2, 0, 1))
-    roots, vectors = linalg.eig(matrix, check_finite=False)
-    exponents = np.outer(times, np.minimum(roots.real, 0) + 1j * roots.imag)
-    weights = np.linalg.solve(vectors, np.eye(size)[0])
-    parts = [_phi(exponents, order) * times[:, None] ** order * weights @ vectors.T for order in range(most + 1)]
-    return np.real(parts)
-
-
 def _phi(z: Floats, order: int) -> Floats:
     """Σ zᵏ/(k + order)!"""
     value = np.exp(z)
     for k in range(order):
-        value = (value - 1 / math.factorial(k)) / z
+        value = (value - 1 / math.factorial(k)) / np.where(z == 0, 1, z)
     series = np.polyval([1 / math.factorial(k + order) for k in range(20, -1, -1)], z)
     return np.where(np.abs(z) < 1, series, value)

@@ -30,6 +30,10 @@ class Ordering:
         return float(self.front @ self.front)
 
     @property
+    def is_deep(self) -> bool:
+        return bool(len(self.front) > 100 * self.front.mean())
+
+    @property
     def entries(self) -> float:
         return float(self.front.sum())
 

@@ -16,8 +16,14 @@ from symspn.numeric.chains.frontal import is_wide, ordering
 from symspn.numeric.markov import Floats
 
 Map = Callable[[Floats], Floats]
-_MOST_BLOCKS, _SMALLEST_BLOCK = 400, 400
+# Told the digits gained so far, at every iteration.
+Report = Callable[[float], None]
+_MOST_BLOCKS, _SMALLEST_BLOCK = 1000, 300
 _PATIENCE = 60  # iterations without progress
+
+
+def silent(_: float) -> None:
+    pass
 
 
 class StalledError(UnsolvableError):
@@ -31,13 +37,9 @@ class StalledError(UnsolvableError):
 class Sweep:
     """x ← Mx + b, a block of rows at a time, each using those before it."""
 
-    def __init__(self, matrix: sparse.csr_array, backwards: bool = False) -> None:
-        size = matrix.shape[0]
-        count = max(1, min(_MOST_BLOCKS, max(size // _SMALLEST_BLOCK, min(size, 16))))
-        cuts = np.linspace(0, size, count + 1).astype(int).tolist()
-        self._blocks = [(slice(a, b), _rows(matrix, a, b)) for a, b in itertools.pairwise(cuts)][
-            :: -1 if backwards else 1
-        ]
+    def __init__(self, matrix: sparse.csr_array, cuts: list[int], backwards: bool = False) -> None:
+        blocks = [(slice(a, b), _rows(matrix, a, b)) for a, b in itertools.pairwise(cuts)]
+        self._blocks = blocks[::-1] if backwards else blocks
 
     def __call__(self, x: Floats, inflow: Floats | None = None) -> Floats:
         x = x.copy()
@@ -61,6 +63,20 @@ class Sweep:
         return result
 
 
+def sweeps(jumps: sparse.csr_array) -> tuple[Sweep, Sweep]:
+    """For P, from the last state; and for its transpose, from the first. The blocks are the levels of the
+    breadth-first search, within which few states lead to one another."""
+    size, filled = jumps.shape[0], np.diff(jumps.indptr) > 0
+    furthest = np.arange(size)
+    furthest[filled] = np.maximum.reduceat(jumps.indices, jumps.indptr[:-1][filled])
+    furthest, cuts = np.maximum.accumulate(furthest), [0]
+    least = max(size // _MOST_BLOCKS, min(size // 16, _SMALLEST_BLOCK), 1)
+    while cuts[-1] < size:
+        end = int(furthest[max(cuts[-1] - 1, 0)]) + 1
+        cuts.append(min(size, max(cuts[-1] + least, min(end, cuts[-1] + size // 8))))
+    return Sweep(jumps, cuts, backwards=True), Sweep(jumps.T.tocsr(), cuts)
+
+
 def _rows(matrix: sparse.csr_array, start: int, end: int) -> sparse.csr_array:
     pointers = matrix.indptr[start : end + 1]
     entries = slice(pointers[0], pointers[-1])
@@ -70,9 +86,7 @@ def _rows(matrix: sparse.csr_array, start: int, end: int) -> sparse.csr_array:
     return block
 
 
-def solve(
-    apply: Map, right: Floats, reduction: float, report: Callable[[float], None] = lambda _: None
-) -> tuple[Floats, float]:
+def solve(apply: Map, right: Floats, reduction: float, report: Report = silent) -> tuple[Floats, float]:
     """x with apply(x) = right, and the share of the residual that is left, which the caller must judge."""
     scale = float(np.abs(right).max())
     if not scale:
@@ -86,7 +100,7 @@ def solve(
     return scale * x, left
 
 
-def _bicgstab(apply: Map, right: Floats, reduction: float, report: Callable[[float], None]) -> tuple[Floats, float]:
+def _bicgstab(apply: Map, right: Floats, reduction: float, report: Report) -> tuple[Floats, float]:
     """SciPy's allocates at every step and cannot tell a stall; this one returns its best iterate."""
     x, residual, first = np.zeros_like(right), right.copy(), float(np.linalg.norm(right))
     shadow, direction = np.random.default_rng(0).standard_normal(len(right)), right.copy()
@@ -106,7 +120,7 @@ def _bicgstab(apply: Map, right: Floats, reduction: float, report: Callable[[flo
         since += 1
         if left < least / 2:
             best[:], least, since = x, left, 0
-            report(-np.log10(left))
+        report(-np.log10(least))
         if not np.isfinite(left) or since > _PATIENCE + iteration / 2 or iteration > 5000:
             break
         rho, previous = shadow @ residual, rho
@@ -152,15 +166,28 @@ class Inverse(linalg.LinearOperator):
         if self._outflow.max() > 1e3 * leak[leak > 0].min(initial=np.inf):
             long = weights.astype(np.longdouble)
             self._precise = sparse.diags_array(long.sum(axis=1) + leak, format="csr") - long
-        if not is_wide(self._jumps) and (plan := ordering(self._jumps)).operations < 3e10 and plan.entries < 3e7:
-            system = (sparse.eye_array(len(leak)) - self._jumps).tocsc()
-            self._factors = linalg.splu(
-                system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
+        self._plan = None if is_wide(self._jumps) else ordering(self._jumps)
+        if self._plan is not None and (self._plan.entries < 1e6 or self._plan.is_deep):
+            self._factorise()
+
+    def _factorise(self) -> None:
+        if self._plan is not None and self._plan.operations < 3e11 and self._plan.entries < 1e8:
+            system, options = (sparse.eye_array(self.shape[0]) - self._jumps).tocsc(), {"SymmetricMode": True}
+            self._factors = linalg.splu(system, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+    def _solved(self, right: Floats, from_left: bool) -> Floats:
+        if self._factors is None:
+            try:
+                return fixed_point(self._sweeps[from_left], right)
+            except StalledError:
+                self._factorise()
+                if self._factors is None:
+                    raise
+        return self._factors.solve(right, "T" if from_left else "N")
 
     @cached_property
     def _sweeps(self) -> tuple[Sweep, Sweep]:
-        return Sweep(self._jumps, backwards=True), Sweep(self._jumps.T.tocsr())
+        return sweeps(self._jumps)
 
     def _matvec(self, x: Floats) -> Floats:
         return self._refined(x.ravel(), self._right, self._precise)
@@ -169,12 +196,10 @@ class Inverse(linalg.LinearOperator):
         return self._refined(x.ravel(), self._left, None if self._precise is None else self._precise.T)
 
     def _right(self, x: Floats) -> Floats:
-        x = x / self._outflow
-        return fixed_point(self._sweeps[0], x) if self._factors is None else self._factors.solve(x)
+        return self._solved(x / self._outflow, from_left=False)
 
     def _left(self, x: Floats) -> Floats:
-        solved = fixed_point(self._sweeps[1], x) if self._factors is None else self._factors.solve(x, "T")
-        return solved / self._outflow
+        return self._solved(x, from_left=True) / self._outflow
 
     @staticmethod
     def _refined(right: Floats, solver: Map, precise: sparse.csr_array | None) -> Floats:

@@ -17,7 +17,7 @@ from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from symspn.errors import LimitError
-from symspn.numeric.chains.evolution import beyond, integrated_exponentials, mixed_poisson, projected
+from symspn.numeric.chains.evolution import Projection, beyond, mixed_poisson, projected
 from symspn.numeric.chains.krylov import Inverse, fixed_point
 from symspn.numeric.markov import Floats, fundamental
 
@@ -163,7 +163,7 @@ class Sparse(Dense):
         raise FillError
 
     def _costs(self, entry: Matrix, step: Matrix, terms: float, instants: int) -> tuple[float, float]:
-        return terms, 3.0 * instants
+        return terms, 10.0 * instants
 
     def _product(self, left: Matrix, right: Matrix) -> Matrix:
         products = float(np.diff(right.tocsr().indptr)[left.tocsr().indices].sum())
@@ -248,8 +248,8 @@ class Free:
         )
         resolvent = beta.shifted(shift)
 
-        def function(matrix: Floats) -> Floats:
-            reached, age = integrated_exponentials(matrix, instants, 1)
+        def function(matrix: Projection) -> Floats:
+            reached, age = matrix.exponentials(instants, 1)
             return np.vstack([either @ age, chances @ reached])
 
         def backward(values: Floats) -> Floats:

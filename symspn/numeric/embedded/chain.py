@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 from symspn.calculus.graphs import Indices, closed_classes_of, reachable
 from symspn.errors import UnsolvableError
-from symspn.numeric.chains.stationary import Stationary, stationary
+from symspn.numeric.chains.jumps import Implicit
+from symspn.numeric.chains.stationary import Memory, Stationary, stationary
 from symspn.numeric.embedded.algebra import product, total
 from symspn.numeric.embedded.rows import Kernel, Rows
 from symspn.numeric.markov import Floats, out_of_range, time_stops
 from symspn.numeric.outputs import floats, placed
 from symspn.statespace.periods import Periods
 from symspn.statespace.rewards import Reward
-from symspn.statespace.subordinated import Subordinated
 
 Estimate = tuple[float, float]
 
@@ -30,20 +30,19 @@ class Structure:
     They come from the net and not from the numbers, since a chance that is rounded to 0 must not close a class.
     """
 
-    def __init__(self, periods: Periods, kernel: Kernel) -> None:
+    def __init__(self, periods: Periods, possible: list[tuple[Indices, Indices]]) -> None:
+        """For each period: its inner edges, and those that can end it."""
         graph, size = periods.graph, len(periods.graph)
-        # The last solution for each class, from which to start again at other rates.
-        self.guesses: dict[int, Floats] = {}
+        self.memories: dict[int, Memory] = defaultdict(Memory)
         if not periods.dominated:
             self.states = periods.memoryless
-            self.classes = closed_classes_of(graph.links())
+            self.classes = closed_classes_of(graph.links(), from_first=True)
             return
         edges, nodes = graph.edges_from(periods.memoryless), size
         links = [(graph.source[edges], graph.target[edges])]
-        for period in periods.dominated:
-            process, node = Subordinated(graph, period, kernel.laws), np.zeros(size, dtype=np.int64)
+        for period, (inner, leaving) in zip(periods.dominated, possible, strict=True):
+            node = np.zeros(size, dtype=np.int64)
             node[period.markings] = nodes + np.arange(len(period.markings))
-            inner, leaving = process.possible_edges()
             links += [(period.starts, node[period.starts]), (node[graph.source[inner]], node[graph.target[inner]])]
             links.append((node[graph.source[leaving]], graph.target[leaving]))
             nodes += len(period.markings)
@@ -66,23 +65,37 @@ class EmbeddedChain:
     def earned(self, reward: Reward) -> Estimate:
         """In the long run, for each unit of time."""
         rate, impulse = floats(reward.rate), floats(reward.impulse)
-        gain = self._per_visit(
-            lambda rows: rows.stay @ rate + (rows.fired[:, reward.edges] @ impulse if len(impulse) else 0)
-        )
+
+        def worth(rows: Rows) -> Floats:
+            return rows.stay @ rate + (rows.fired[:, reward.edges] @ impulse if len(impulse) else 0)
+
+        gain = self._per_visit(worth)
         value, error = 0.0, 0.0
         for members, solution, (chance, doubt) in self._long_run:
             mean, slack = solution.ratio(gain[members], self._time[members], self._tolerance)
             value, error = value + chance * mean, error + chance * slack + doubt * abs(mean)
+        if self._kernel.is_projected:
+            # A projection has an absolute error, which shows between its products from the left and from the right.
+            for starts, passage, rows, _ in self._kernel.operators:
+                visits = self._visits[starts]
+                error += 4 * abs(passage.rmatvec(visits) @ worth(rows) - visits @ gain[starts])
         return value, error
 
     def shares(self) -> Floats:
         """Of the time, in each marking."""
+        free = (
+            passage.rmatvec(self._visits[starts]) @ rows.stay for starts, passage, rows, _ in self._kernel.operators
+        )
+        return np.maximum(self._visits @ self._rows.stay + sum(free), 0)
+
+    @cached_property
+    def _visits(self) -> Floats:
+        """For each unit of time."""
         visits = np.zeros(len(self._graph))
         for members, solution, (chance, _) in self._long_run:
             cycle = 1 if isinstance(solution, _Absorbing) else solution.visits @ self._time[members]
             visits[members] = chance * solution.visits / cycle
-        free = (passage.rmatvec(visits[starts]) @ rows.stay for starts, passage, rows in self._kernel.operators)
-        return visits @ self._rows.stay + sum(free)
+        return visits
 
     def mean_time(self) -> Estimate:
         """Until a marking where the graph stops."""
@@ -104,7 +117,7 @@ class EmbeddedChain:
         return 1 / rate, error / rate / (rate - error)
 
     def _refuse_if_ruled_out(self, states: Indices) -> None:
-        """The timing of nested clocks can close a path that the structure allows. So can a chance below 1e-13."""
+        """The timing of nested clocks can close a path that the structure allows. So can a chance below 1e-12."""
         size, (source, target) = len(self._graph), self._rows.moves.nonzero()
         reached = reachable(size, source, target, np.array([0]))
         if not (
@@ -118,7 +131,7 @@ class EmbeddedChain:
 
     def _per_visit(self, gain: Callable[[Rows], Floats]) -> Floats:
         result = gain(self._rows).astype(float)
-        for starts, passage, rows in self._kernel.operators:
+        for starts, passage, rows, _ in self._kernel.operators:
             result[starts] += passage @ gain(rows)
         return result
 
@@ -161,20 +174,35 @@ class EmbeddedChain:
             weights = sparse.csr_array((weights.data, place[weights.indices], weights.indptr), shape=(count, count))
         if weights.diagonal().any():
             weights = weights - sparse.diags_array(weights.diagonal())
-        parts = []
-        for starts, passage, rows in self._kernel.operators:
-            if len(inside := np.flatnonzero(np.isin(starts, members))):
-                entry = placed(np.ones(len(inside)), place[starts[inside]], inside, (count, len(starts)))
-                moves = sparse.csr_array(
-                    (rows.moves.data, place[rows.moves.indices], rows.moves.indptr), shape=(rows.moves.shape[0], count)
-                )
-                parts.append(product(entry, passage, moves))
-        implicit: LinearOperator | None = total(parts) if parts and count > 1 else None
-        guesses, key = self._structure.guesses, int(members[0])
-        solution = stationary(weights, implicit, self._kernel.dropped, self._tolerance, guesses.get(key))
-        guesses[key] = solution.visits
+        implicit = self._implicit(members, place, weights) if count > 1 else None
+        memory = self._structure.memories[int(members[0])]
+        solution = stationary(weights, implicit, self._kernel.dropped, self._tolerance, memory)
         self.how = self.how if count == 1 and self.how else solution.how
         return solution
+
+    def _implicit(self, members: Indices, place: Indices, weights: sparse.csr_array) -> Implicit | None:
+        """The surrogate has the states inside each matrix-free period too, all in the order of their markings."""
+        count, parts, interiors = len(members), [], []
+        for starts, passage, rows, interior in self._kernel.operators:
+            if len(inside := np.flatnonzero(np.isin(starts, members))):
+                entry = placed(np.ones(len(inside)), place[starts[inside]], inside, (count, len(starts)))
+                shape = rows.moves.shape[0], count
+                moves = sparse.csr_array((rows.moves.data, place[rows.moves.indices], rows.moves.indptr), shape=shape)
+                parts.append(product(entry, passage, moves))
+                interiors.append((entry @ interior.entry, interior.outcome @ moves, interior))
+        if not parts:
+            return None
+        entries, exits, insides = zip(*interiors, strict=True)
+        within = sparse.block_diag([interior.weights for interior in insides], format="csr")
+        surrogate = sparse.block_array(
+            [[weights, sparse.hstack(entries, format="csr")], [sparse.vstack(exits), within]], format="csr"
+        )
+        order = np.argsort(np.concatenate([members, *(interior.markings for interior in insides)]), kind="stable")
+        places = np.empty(len(order), dtype=np.int32)
+        places[order] = np.arange(len(order))
+        surrogate = surrogate[order]
+        surrogate.indices = places[surrogate.indices].astype(surrogate.indices.dtype, copy=False)
+        return Implicit(total(parts), surrogate, places[:count])
 
 
 class _Absorbing:
@@ -190,7 +218,7 @@ class _Absorbing:
         chain, (transient, renewed) = self._chain, self._chain._renewed
         visits = np.zeros(len(chain._graph))
         visits[transient] = renewed.visits / (renewed.visits @ self._absorbed)
-        free = (passage.rmatvec(visits[starts]) @ rows.moves for starts, passage, rows in chain._kernel.operators)
+        free = (passage.rmatvec(visits[starts]) @ rows.moves for starts, passage, rows, _ in chain._kernel.operators)
         return (visits @ chain._rows.moves + sum(free))[self._states] / chain._time[self._states]
 
     def ratio(self, gain: Floats, time: Floats, tolerance: float) -> Estimate:

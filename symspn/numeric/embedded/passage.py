@@ -5,6 +5,8 @@ The formulas are those of `symspn.symbolic.prd`, `prs` and `pri`, in any of the 
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
@@ -15,6 +17,16 @@ from symspn.numeric.chains.krylov import Inverse
 from symspn.numeric.embedded.algebra import Dense, Free, Generator, Matrix, Sparse, product, total
 from symspn.numeric.embedded.samples import compressed, sampled
 from symspn.numeric.markov import Floats
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The period with exponential clocks of the same mean. `outcome` has the passage's columns, per unit of time."""
+
+    markings: Indices
+    entry: sparse.csr_array
+    weights: sparse.csr_array
+    outcome: sparse.csr_array
 
 
 class Passage:
@@ -68,6 +80,16 @@ class Passage:
         if isinstance(algebra, Sparse):
             return algebra.beside([means[:, :running] @ time, means[:, running:]])
         return product(means, algebra.beside([product(age, time), due]))
+
+    def surrogate(self, race: Race, markings: Indices) -> Surrogate:
+        instants, chances = sampled(race, 3)
+        either, running = chances.sum(axis=0), self._running
+        # A heavy tail must not make the surrogate's clock slower than the typical one by much.
+        mean = either @ np.minimum(instants, 10 * instants[np.searchsorted(np.cumsum(either), 0.9)]) or 1e-300
+        firing = sparse.eye_array(self._size, running, format="csr") @ sparse.diags_array(self._speed / mean)
+        outcome = [sparse.eye_array(self._size, format="csr"), *(firing * chance for chance in chances.sum(axis=1))]
+        entry = sparse.eye_array(self._size, format="csr")[self._starts]
+        return Surrogate(markings, entry, self._weights, sparse.hstack(outcome, format="csr"))
 
     def _leaving(self, states: slice) -> Floats:
         """The rate at which each of these states leaves them all."""

@@ -13,7 +13,7 @@ from symspn.calculus.graphs import Indices, reachable
 from symspn.model.law import Law
 from symspn.numeric.chains import frontal
 from symspn.numeric.embedded.algebra import Dense, FillError, Free, Matrix, Sparse
-from symspn.numeric.embedded.passage import Passage
+from symspn.numeric.embedded.passage import Passage, Surrogate
 from symspn.numeric.laplace.at_rest import concurrent_rows
 from symspn.numeric.markov import Floats, out_of_range
 from symspn.numeric.outputs import firing_shares, floats, placed
@@ -53,10 +53,11 @@ class Kernel:
     laws: Mapping[int, Law]
     level: int
     form: str
-    operators: list[tuple[Indices, LinearOperator, Rows]] = field(default_factory=list)
+    operators: list[tuple[Indices, LinearOperator, Rows, Surrogate]] = field(default_factory=list)
     dropped: float = 0
     is_estimate: bool = False
     is_timed: bool = False
+    is_projected: bool = False
 
     def rows(self, periods: Periods) -> Rows:
         graph = periods.graph
@@ -80,7 +81,7 @@ class Kernel:
     def _period(self, periods: Periods, process: Subordinated) -> Rows | None:
         """With one row a start. None if it has become an operator."""
         if process.is_concurrent:
-            self.is_estimate, self.is_timed, self.dropped = True, True, max(self.dropped, 1e-13)
+            self.is_estimate, self.is_timed, self.dropped = True, True, max(self.dropped, 1e-12)
             return Rows(*concurrent_rows(periods, process, self.laws, self.level))
         graph, period, size = process.graph, process.period, len(process.graph)
         nested = periods.inside(period)
@@ -110,7 +111,7 @@ class Kernel:
         )
         matrix = self._matrix(passage, process, weights, may_be_free=not (periods.outer or periods.is_nested))
         if isinstance(matrix, LinearOperator):
-            self.operators.append((period.starts, matrix, outcome))
+            self.operators.append((period.starts, matrix, outcome, passage.surrogate(process.race, states)))
             return None
         return outcome.after(sparse.csr_array(matrix))
 
@@ -129,7 +130,8 @@ class Kernel:
             except FillError:
                 continue
             smooth = any(law.pieces for law in process.race.outcomes.values())
-            self.is_estimate |= smooth or not isinstance(algebra, Free) or algebra.is_projected
+            self.is_projected |= isinstance(algebra, Free) and algebra.is_projected
+            self.is_estimate |= smooth or not isinstance(algebra, Free) or self.is_projected
             self.dropped = max(self.dropped, algebra.dropped)
             return matrix
         raise FillError

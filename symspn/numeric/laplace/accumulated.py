@@ -29,7 +29,7 @@ from symspn.numeric.markov import Floats
 from symspn.numeric.outputs import Outputs
 from symspn.statespace.periods import Periods
 
-_MOST_WORK = 1.5e9
+_MOST_WORK = 1e9
 
 
 def total_cdf(
@@ -87,15 +87,19 @@ class _Unfinished(System):
 def _doubly_inverted(system: System, reward: Floats, t: Fraction, y: Fraction, tolerance: float) -> tuple[float, float]:
     """Neither variable has its delays split off, so near a kink only a few digits are right; the error says so."""
     top, size = float(t), system.scales.states
-    reach = min(top / 2, 40 / (system.fastest_oscillation(top, 2 * t) or 1e-300))
+    # The sharpest kinks are those of the paths that earn at one rate throughout.
+    rates = np.unique(reward[reward > 0])
+    clear = np.abs(rates * top - float(y)) / (rates * top + float(y))
+    clear = float(np.clip(clear.min(), 0.2, 0.5))
+    reach = min(top * clear, 40 / (system.fastest_oscillation(top, 2 * t) or 1e-300))
     # With y = 0, a reward so small that hardly any stay earns less stands in for none.
     y = y or t * Fraction(reward[reward > 0].min()) / 10**15
     result, previous = (np.nan, np.inf), None
     for step in range(8):
-        shrink = 1.5**-step
-        in_time, in_reward = Line(top, reach * shrink, step), Line(float(y), float(y) * shrink, step)
+        shrink = 1.3**-step
+        in_time, in_reward = Line(top, reach * shrink, step), Line(float(y), float(y) * clear * shrink, step)
         charges = np.concatenate([in_reward.points, in_reward.points.conj()])
-        if step > 1 and in_time.count * len(charges) * (100 + size**2 * (1 + size / 30)) > _MOST_WORK / 5:
+        if step > 1 and in_time.count * len(charges) * system.scales.work > _MOST_WORK:
             break
         rows = max(1, 2**18 // (len(charges) * size**2))
         terms = np.concatenate(
@@ -106,12 +110,12 @@ def _doubly_inverted(system: System, reward: Floats, t: Fraction, y: Fraction, t
             ]
         )
         # On a jump every resolution gives the same midpoint, but they differ beside it.
-        near = [Fraction(1), *(1 + Fraction(1.5**-k / 100) for k in (step, step + 1))]
+        near = [Fraction(1), *(1 + Fraction(clear * 1.3**-k / 100) for k in (step, step + 1))]
         window = in_reward.window()[:, None] * np.exp(np.outer(in_reward.points, [float(y * x) for x in near]))
         inner = terms @ np.vstack([window, window.conj()]) / 2
         found, floor = in_time.summed(inner * in_time.window()[:, None], [t])
         if previous is not None:
-            error = 4 * max(abs(found[0, 0] - previous[0]), 3 * abs(found[0, 1] - previous[2])) + 200 * floor[0, 0]
+            error = 6 * max(abs(found[0, 0] - previous[0]), 3 * abs(found[0, 1] - previous[2])) + 30 * floor[0, 0]
             result = found[0, 0], error
             if error <= tolerance:
                 break

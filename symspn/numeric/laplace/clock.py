@@ -29,9 +29,9 @@ def means(delay: Delay, flow: Flow) -> tuple[list[Delayed], Delayed]:
     for instant, chances in _impulses(delay, flow):
         reached = flow.exponential(instant)
         due = [total + reached * chance if chance else total for total, chance in zip(due, chances, strict=True)]
-    for edge, sign, table in _tables(delay, flow, every=by_integral):
-        integrals = flow.integral(table) * sign
-        integrals = integrals @ flow.exponential(edge) if edge else integrals
+    tables = list(_tables(delay, flow, every=by_integral))
+    for (edge, sign, _), integrals in zip(tables, flow.integrals([table for *_, table in tables]), strict=True):
+        integrals = (integrals @ flow.exponential(edge) if edge else integrals) * sign
         *parts, last = (_part(integrals, k) for k in range(len(due) + 1))
         due, elapsed = [total + part for total, part in zip(due, parts, strict=True)], elapsed + last
     return due, elapsed if by_integral else (flow.identity - sum(due[1:], due[0])) @ flow.resolvent

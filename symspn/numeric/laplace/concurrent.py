@@ -45,7 +45,7 @@ class Concurrent:
         graph, period, setting = process.graph, process.period, level.setting
         self._process, self._width = process, level.width
         self._delay = Delay(process.race, graph.semantics.scope)
-        speed = np.full(len(graph), len(graph.pace.values))
+        speed = np.full(len(graph), len(graph.pace.values), dtype=np.intp)
         speed[process.enabling] = graph.pace.index[process.speed_edges]
         speeds = Column([*graph.pace.values, sp.S.Zero], speed)
         self._lag = _common_lag(setting, speeds, period.markings)
@@ -58,6 +58,7 @@ class Concurrent:
             np.flatnonzero(general & bool(self._delay.impulses)), graph.edges_from(period.markings)
         )
         horizon = 2 * (self._end or Fraction(1))
+        self._noise = 1e-12 / max(1, float(horizon))
         nested = Setting(self._outputs(level, floats(speeds)), speeds, setting.laws, horizon)
         system = System(Level(level.periods.inside(period), nested), period.starts)
         self._inversions = [Inversion(system, horizon, impulsive=True, variant=variant) for variant in (0, 1)]
@@ -73,7 +74,9 @@ class Concurrent:
         self.scales = Scales(
             edges=tuple(lag * float(tau) for tau in self._kinks),
             typical=(lag * self._delay.median,),
-            firm=lag * min([inner_radius / 6, *map(float, self._delay.widths)]) if lag else math.inf,
+            firm=lag * min([inner_radius / 6, float(horizon) / 12, *map(float, self._delay.widths)])
+            if lag
+            else math.inf,
             states=math.isqrt(len(period.starts) * level.width),
         )
 
@@ -87,8 +90,9 @@ class Concurrent:
         total = domain.constant(np.zeros((starts, self._width + 1)))
         for age, size in self._impulses(variant).items():
             total += domain.delayed(domain.constant(size), self._lag * age)
-        for age, table in self._tables(domain, variant):
-            integrals = flow.integral(table).map(lambda term: term[..., 0, 0].T.reshape(-1, starts, self._width + 1))
+        tables = dict(self._tables(domain, variant))
+        for age, integrals in zip(tables, flow.integrals(list(tables.values())), strict=True):
+            integrals = integrals.map(lambda term: term[..., 0, 0].T.reshape(-1, starts, self._width + 1))
             total += domain.delayed(integrals, self._lag * age)
         lost = domain.s[:, None, None] * np.eye(1, self._width, LOST)
         return total.columns(slice(-1)) + total.columns([-1]) * lost
@@ -136,7 +140,7 @@ class Concurrent:
             result[age] = self._weighed(size, np.array([[0, alive + share * chance]]))[0]
             for before, weight in [(False, share), (True, 1 - share)] if chance else []:
                 if weight:
-                    state, _ = self._checked(*inversion.values([age], 0, before))
+                    state, _ = self._checked(*inversion.values([age], self._noise, before))
                     result[age] += self._weighed(state, np.array([[weight * chance, 0]]))[0]
         return result
 
@@ -157,10 +161,16 @@ class Concurrent:
                 if end > age:
                     yield age, self._tabulator(variant, age, False)(end - age)
             return
+        longest = power_of_two(3 * self.scales.firm / self._lag)
         for age in self._kinks:
             if age * self._lag <= domain.horizon:
                 try:
-                    yield age, self._tabulator(variant, age, True)(power_of_two(domain.reach / self._lag))
+                    yield (
+                        age,
+                        self._tabulator(variant, age, True)(longest).first(
+                            min(longest, power_of_two(domain.reach / self._lag))
+                        ),
+                    )
                 except RoughFunctionError:
                     raise NotSplitError from None
 
@@ -171,7 +181,7 @@ class Concurrent:
 
     def _density(self, inversion: Inversion, age: Fraction, offsets: Sequence[Fraction]) -> tuple[Floats, Floats]:
         ages = [age + offset for offset in offsets]
-        return self._product(self._checked(*inversion.values(ages, 0)), self._law(self._stretch(age), ages))
+        return self._product(self._checked(*inversion.values(ages, self._noise)), self._law(self._stretch(age), ages))
 
     def _jump(self, inversion: Inversion, age: Fraction, offsets: Sequence[Fraction]) -> tuple[Floats, Floats]:
         """What the density is after this age, less what it would have been; later kinks are left out of both."""
@@ -179,15 +189,19 @@ class Concurrent:
         after, before = self._stretch(age), self._stretch(age, before=True)
         parts = []
         if age in delays:
-            own = inversion.term_values(self._stage, [(age, offset) for offset in offsets]) if len(delays) > 1 else None
-            parts.append(self._product(own or inversion.values(ages, 0), self._law(before or after, ages)))
+            own = (
+                inversion.term_values(self._stage, [(age, offset) for offset in offsets], self._noise)
+                if len(delays) > 1
+                else None
+            )
+            parts.append(self._product(own or inversion.values(ages, self._noise), self._law(before or after, ages)))
         if before is not None and after is not before:
-            values, errors = self._checked(*inversion.values(ages, 0))
+            values, errors = self._checked(*inversion.values(ages, self._noise))
             later = [
                 (k, tau) for k, x in enumerate(ages) for tau in delays[bisect.bisect_right(delays, age) :] if tau <= x
             ]
             if later:
-                terms = inversion.term_values(self._stage, [(tau, ages[k] - tau) for k, tau in later])
+                terms = inversion.term_values(self._stage, [(tau, ages[k] - tau) for k, tau in later], self._noise)
                 np.subtract.at(values, [k for k, _ in later], terms[0])
                 np.add.at(errors, [k for k, _ in later], terms[1])
             parts.append(self._product((values, errors), self._law(after, ages) - self._law(before, ages)))

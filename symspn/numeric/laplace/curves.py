@@ -26,9 +26,10 @@ def curves(periods: Periods, outputs: Outputs, times: Sequence[Fraction], tolera
     system = System(Level(periods, setting), periods.starts)
     inversion = Inversion(system, setting.horizon, bool(outputs.impulsive(periods.graph).any()))
     values, errors = inversion.values(times, tolerance)
+    impulses, jumps, impulsive = {}, [], outputs.impulsive(periods.graph)
     try:
-        impulses, jumps = inversion.impulses(), inversion.jumps()
+        if impulsive.any() or not inversion.is_blind:
+            impulses, jumps = inversion.impulses(), inversion.jumps()
     except NotSplitError:  # too many to list
-        impulses, jumps = {}, []
-        errors[:, outputs.impulsive(periods.graph)] = np.inf
+        errors[:, impulsive] = np.inf
     return Curves(values, errors, impulses, [float(tau) for tau in jumps if 0 < tau <= times[-1]])

@@ -7,6 +7,7 @@ scaling and squaring on the density's Legendre moments, so stiffness and fast os
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import cached_property
@@ -60,11 +61,16 @@ class Flow:
 
     def with_integrals(self, ages: Array) -> tuple[Delayed, Delayed]:
         """e^(βx) and its integral from 0."""
-        return squared(self.beta, self._leak + self.discount, ages[:, None, None, None])
+        return squared(self.beta, self._leak + self.discount, ages[:, None, None, None])[:2]
 
-    def integral(self, table: Table) -> Delayed:
-        """∫ f(x) e^(βx) dx for each function of the table, along a new first axis."""
-        return squared(self.beta, self._leak + self.discount, float(table.length), table)[1]
+    def integrals(self, tables: Sequence[Table]) -> list[Delayed]:
+        """For each table, ∫ f(x) e^(βx) dx with its functions f along a new first axis."""
+        found = {}
+        for length in {table.length for table in tables}:
+            numbers = [k for k, table in enumerate(tables) if table.length == length]
+            integrals = squared(self.beta, self._leak + self.discount, float(length), [tables[k] for k in numbers])[2]
+            found |= dict(zip(numbers, integrals, strict=True))
+        return [found[k] for k in range(len(tables))]
 
     def _stepped(self, key: Fraction, age: Fraction, matrix: Delayed, leak: Delayed | None, start: Delayed) -> Delayed:
         before, value = self._latest.get(key, (NOW, start))
@@ -111,38 +117,41 @@ def _purified(near: Delayed) -> Delayed:
 
 
 def squared(
-    matrix: Delayed, leak: Delayed | None, length: float | Array, table: Table | None = None
-) -> tuple[Delayed, Delayed]:
-    """e^(matrix · length), and the integrals of the table's functions (or of 1) times e^(matrix · x)."""
+    matrix: Delayed, leak: Delayed | None, length: float | Array, tables: Sequence[Table] = ()
+) -> tuple[Delayed, Delayed, list[Delayed]]:
+    """e^(matrix · length); the integral of e^(matrix · x); and its integrals against the tables' functions."""
     size = matrix.norm() * float(np.max(length))
     if not math.isfinite(size):
         raise NotSplitError
     depth = max(0, math.ceil(math.log2(2 * size))) if size else 0
     width = length * 2.0**-depth
-    leaves = {} if table is None else table.no_finer_than(depth)
-    degree = max((len(leaf) for level in leaves.values() for leaf in level.values()), default=1)
+    leaves: dict[int, list[tuple[int, int, Array]]] = defaultdict(list)
+    for number, table in enumerate(tables):
+        for level, found in table.no_finer_than(depth).items():
+            leaves[level] += [(number, index, leaf) for index, leaf in found.items()]
+    degree = max((len(leaf) for level in leaves.values() for *_, leaf in level), default=1)
     powers = [matrix.domain.constant(np.eye(matrix.shape[0])), matrix * width]
-    for n in range(2, _TAYLOR_TERMS):
+    for n in range(2, _TAYLOR_TERMS if size > 1e-4 else 6):
         powers.append((powers[-1] @ powers[1]) * (1 / n))
     exponential = sum(powers[-2::-1], powers[-1])
-    moments = _mixed(MONOMIALS[:degree, :_TAYLOR_TERMS], _gathered(powers)) * width
-    partial: dict[int, Delayed] = {}
+    moments = _mixed(MONOMIALS[:degree, : len(powers)], _gathered(powers)) * width
+    partial: dict[tuple[int, int], Delayed] = {}
     for level in range(depth, -1, -1):
-        for index, leaf in leaves.get(level, {}).items():
-            partial[index] = _mixed(leaf.T, moments.map(lambda term, leaf=leaf: term[: len(leaf)]))  # type: ignore[misc]
+        for number, index, leaf in leaves[level]:
+            partial[number, index] = _mixed(leaf.T, moments)
         if level == 0:
             break
         halves, partial = partial, {}
-        for index, value in halves.items():
-            value = value @ exponential if index % 2 else value
-            partial[index // 2] = partial[index // 2] + value if index // 2 in partial else value
+        for (number, index), value in halves.items():
+            value, parent = value @ exponential if index % 2 else value, (number, index // 2)
+            partial[parent] = partial[parent] + value if parent in partial else value
         moments = _mixed(LEFT[:degree, :degree], moments) + _mixed(RIGHT[:degree, :degree], moments) @ exponential
         exponential = exponential @ exponential
         if leak is not None and depth > _SAFE_SQUARINGS:
             # Squaring doubles the rounding error of the row sums, unless they are put back to 1.
             kept = exponential.terms[NOW].sum(axis=-1, keepdims=True) + moments.terms[NOW][0] @ leak.terms[NOW]
             exponential, moments = exponential * (1 / kept), moments * (1 / kept)
-    return exponential, moments.map(lambda term: term[0]) if table is None else partial[0]
+    return exponential, moments.map(lambda term: term[0]), [partial[number, 0] for number in range(len(tables))]
 
 
 def _gathered(matrices: Sequence[Delayed]) -> Delayed:
@@ -155,7 +164,7 @@ def _gathered(matrices: Sequence[Delayed]) -> Delayed:
 
 def _mixed(weights: Array, gathered: Delayed) -> Delayed:
     def mix(term: Array) -> Array:
-        flat = np.ascontiguousarray(term).reshape(len(term), -1)
+        flat = np.ascontiguousarray(term[: weights.shape[1]]).reshape(weights.shape[1], -1)
         return (weights @ flat.view(float)).view(term.dtype).reshape(len(weights), *term.shape[1:])
 
     return gathered.map(mix)

@@ -17,8 +17,8 @@ from scipy.special import erfc
 from symspn.numeric.laplace.series import Array
 from symspn.numeric.markov import ROUNDOFF, Floats
 
-# The later copies of the function, one period apart, are damped by e^(−36); rounding grows by e^(36/7).
-_DAMPING, _PERIODS = 36, 7
+# The later copies of the function, one period apart, are damped by e^(−39); rounding grows by e^(39/7.5).
+_DAMPING, _PERIODS = 39, 7.5
 # The edge of the window is 11.2/radius wide, and lies 5.8 widths from both ends of the band.
 _EDGE, _EDGES = 11.2, 5.8
 _SPLIT_BITS = 2**26
@@ -65,7 +65,7 @@ class Line:
         for k in range(0, len(times), step):
             fine, coarse = self._turns(times[k : k + step], side)
             values.append(np.einsum("ta,tak->tk", coarse, (fine @ blocks).reshape(len(fine), side, -1)).real)
-        return growth * np.concatenate(values), 6 * ROUNDOFF * growth * np.abs(terms).sum(axis=0)
+        return growth * np.concatenate(values), 20 * ROUNDOFF * growth * np.abs(terms).sum(axis=0)
 
     def _turns(self, times: list[Fraction], side: int) -> list[Array]:
         """e^(iωt) for the first `side` frequencies and for every side-th. Whole turns are dropped exactly."""

@@ -24,14 +24,16 @@ from fractions import Fraction
 import numpy as np
 
 from symspn.numeric.laplace.fourier import Line
-from symspn.numeric.laplace.series import NOW, Array, Domain, NotSplitError
+from symspn.numeric.laplace.series import NOW, Array, Domain, NotSplitError, TooManyDelaysError
 from symspn.numeric.laplace.system import System
 from symspn.numeric.markov import Floats
+from symspn.progress import progress
 
 _REFINEMENT, _SCALE_RATIO, _STAGE_RATIO = 1.5, 3, 16
 _MOST_REFINEMENTS = 22
-_MOST_WORK, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 1.5e9, 2e7, 2**18
+_MOST_WORK, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 3e9, 2e7, 2**18
 _FEW_DELAYS = 64
+_PLATEAU = 1e-11
 
 
 class _TooCostlyError(Exception):
@@ -82,6 +84,10 @@ class Inversion:
     def impulses(self) -> dict[Fraction, Floats]:
         return self._limit(0, self._horizon)[0]
 
+    @property
+    def is_blind(self) -> bool:
+        return any(plan.blind for plan in self._plans)
+
     def jumps(self) -> list[Fraction]:
         return sorted(tau for tau, size in self._limit(0, self._horizon)[1].items() if np.abs(size).max() > 1e-9)
 
@@ -92,12 +98,14 @@ class Inversion:
             return Stage(math.inf, [NOW])
         return self._stage(min(float(self._horizon), *scales.widths, 4 * max(scales.edges)), self._horizon)
 
-    def term_values(self, stage: Stage, pairs: Sequence[tuple[Fraction, Fraction]]) -> tuple[Floats, Floats]:
+    def term_values(
+        self, stage: Stage, pairs: Sequence[tuple[Fraction, Fraction]], tolerance: float
+    ) -> tuple[Floats, Floats]:
         """Vτ(u) for each pair (τ, u), with u within the radius of the finest stage; and the errors."""
         previous = self._exact_terms(stage, 0, pairs)[0]
         for step in range(1, _MOST_REFINEMENTS):
             values, floor = self._exact_terms(stage, step, pairs)
-            if (np.abs(values - previous) <= 2 * floor).all() or step == 8:
+            if (np.abs(values - previous) <= 2 * floor + tolerance).all() or step == 4:
                 break
             previous = values
         return values, np.abs(values - previous) + floor
@@ -106,7 +114,7 @@ class Inversion:
         for plan in self._plans:
             if plan.least <= top <= plan.top:
                 return plan
-        scales, horizon = self._system.scales, min(self._horizon, Fraction(1.5 * top))
+        scales, horizon = self._system.scales, min(self._horizon, Fraction(1.3 * top))
         radius = min(top / 4, 40 / (self._system.fastest_oscillation(top, horizon) or 1e-300))
         plan = _Plan(top, radius, radius)
         if edges := [edge for edge in scales.edges if 0 < edge <= horizon]:
@@ -117,6 +125,7 @@ class Inversion:
                 else:
                     while any(width < stages[-1].radius for width in scales.widths):
                         stages.append(self._stage(stages[-1].radius / _STAGE_RATIO, horizon))
+                    stages = [Stage(s.radius, [tau for tau in s.delays if tau < top + s.radius]) for s in stages]
                     plan = _Plan(top, stages[0].radius, stages[0].radius, stages)
                     self._afford(Line(top, plan.radius / _REFINEMENT), 1)
             except (NotSplitError, _TooCostlyError):
@@ -135,20 +144,22 @@ class Inversion:
             try:
                 terms = self._system.terms(Domain(points, horizon, 3 * radius, radius, self._variant))
                 return Stage(radius, sorted({NOW, *(tau for tau, term in terms.items() if term.any())}))
-            except NotSplitError:
-                radius /= 3
-                if radius < 1e-5 * horizon:
+            except NotSplitError as error:
+                # A finer split lets more terms fade, but only down to the scale of the delays.
+                hopeless = isinstance(error, TooManyDelaysError) and radius < 2 * max(scales.edges)
+                if hopeless or radius < 1e-5 * max(scales.edges):
                     break
+                radius /= 3
         raise NotSplitError
 
     def _settled(self, plan: _Plan, times: list[Fraction], tolerance: float, before: bool) -> tuple[Floats, Floats]:
         best, errors = np.full((len(times), self._count), np.nan), np.full((len(times), self._count), np.inf)
-        pending, previous = np.arange(len(times)), None
+        pending, previous, last_change = np.arange(len(times)), None, errors.copy()
         for step in range(_MOST_REFINEMENTS):
             chosen = [times[k] for k in pending]
             try:
                 values, floor = self._resolved(plan, step, chosen, before)
-                change = np.inf if previous is None else np.abs(values - previous)
+                change = np.full(values.shape, np.inf) if previous is None else np.abs(values - previous)
                 if plan.blind and step:
                     # On a jump every resolution gives the same midpoint, but they differ beside it.
                     beside = [t + Fraction(plan.radius / _REFINEMENT**step / 40) for t in chosen]
@@ -164,10 +175,10 @@ class Inversion:
                 np.where(keep, best[pending], values),
                 np.where(keep, errors[pending], error),
             )
-            unsettled = ~((errors[pending] <= tolerance * np.maximum(1, np.abs(values))) | (change <= floor)).all(
-                axis=1
-            )
-            pending, previous = pending[unsettled], values[unsettled]
+            # Once the change stops falling it is rounding, and more points will not help.
+            level = (change <= floor) | ((change > last_change / 2) & (change < _PLATEAU * np.maximum(1, floor * 1e12)))
+            unsettled = ~((errors[pending] <= tolerance * np.maximum(1, np.abs(values))) | level).all(axis=1)
+            pending, previous, last_change = pending[unsettled], values[unsettled], change[unsettled]
             if not len(pending):
                 break
         return best, errors
@@ -207,6 +218,15 @@ class Inversion:
             else:
                 values[k] = self._limit(variant % 2, self._horizon)[1].get(tau, 0)
                 floor[k] = 1e-15 * np.abs(values[k])
+        if self._impulsive and (at_once := [k for k, (_, u) in enumerate(pairs) if not u]) and self.impulses():
+            # Rounding hides what follows an impulse from the limit, so that is extrapolated from just after.
+            hidden, first = (
+                np.any(list(self.impulses().values()), axis=0),
+                Fraction(stage.radius / 1e4 / _REFINEMENT**step),
+            )
+            near, noise = self._exact_terms(stage, step, [(pairs[k][0], j * first) for k in at_once for j in (1, 2, 3)])
+            values[np.ix_(at_once, hidden)] = ([3, -3, 1] @ near.reshape(len(at_once), 3, -1))[:, hidden]
+            floor[np.ix_(at_once, hidden)] = 7 * noise[::3, hidden]
         for scale, members in by_scale.items():
             top = stage.radius * _SCALE_RATIO**-scale
             line = Line(top, top / _SCALE_RATIO / _REFINEMENT**step, variant)
@@ -228,32 +248,35 @@ class Inversion:
             if tau in terms:
                 windowed = (terms[tau] - impulses.get(tau, 0)) * window[:, None]
                 values[members], floor[members] = line.summed(windowed, [pairs[k][1] for k in members])
+                if tau in impulses:
+                    floor[members] += line.summed(impulses[tau] * window[:, None], [pairs[k][1] for k in members])[1]
         return values, floor
 
     def _evaluated(self, line: Line, stage: Stage | None, wanted: Collection[Fraction]) -> dict[Fraction, Array]:
         key = line, stage and stage.radius
         known = self._terms[key][0] if key in self._terms else None
         if known is None or not set(wanted) <= set(known):
-            delays = {NOW} if stage is None else {*wanted, *(known or ())}
+            delays = {NOW} if stage is None else {*wanted, *(known or ()), *stage.delays[:_FEW_DELAYS]}
             horizon = self._horizon if stage is None else max(delays)
-            if stage is not None:
-                delays |= {tau for tau in stage.delays[:_FEW_DELAYS] if tau <= horizon}
             self._afford(line, len(delays))
             size = max(self._system.scales.states, 3) ** 2
             step = 96 if self._system.scales.sampled else max(16, _ENTRIES_AT_ONCE // size)
             terms: dict[Fraction, Array] = defaultdict(lambda: np.zeros((line.count, self._count), dtype=complex))
-            for k in range(0, line.count, step):
-                reach = line.top + 2 * line.radius
-                domain = Domain(line.points[k : k + step], horizon, reach, key[1], line.variant)
-                for tau, part in self._system.terms(domain, delays).items():
-                    terms[tau][k : k + step] = part
+            with progress("evaluating the transform", line.count) as report:
+                for k in range(0, line.count, step):
+                    domain = Domain(
+                        line.points[k : k + step], horizon, line.top + 2 * line.radius, key[1], line.variant
+                    )
+                    for tau, part in self._system.terms(domain, delays).items():
+                        terms[tau][k : k + step] = part
+                    report(k)
             self._terms[key] = delays, dict(terms)
         return self._terms[key][1]
 
     def _afford(self, line: Line, delays: int) -> None:
         scales = self._system.scales
         samples = 1 + 30 * min(scales.sampled, line.top) / line.radius
-        work = line.count * samples * (100 + scales.states**2 * (1 + scales.states / 30))
+        work = line.count * samples * scales.work
         if work > _MOST_WORK or line.count * self._count * delays > _MOST_ENTRIES:
             raise _TooCostlyError
 
@@ -261,11 +284,11 @@ class Inversion:
         """Each term's impulse, and its value just after: from s·Vτ(s) at an enormous s."""
         key = variant + 2 * (horizon > 0)
         if key not in self._limits:
-            s = 10.0 ** (50 + 20 * variant) / float(self._horizon)
+            s = 10.0 ** (100 + 20 * variant) / float(self._horizon)
             domain = Domain(np.array([s + 0j]), horizon, 50 / s, 5 / s, self._variant + variant)
             terms = {tau: term[0].real for tau, term in self._system.terms(domain).items()}
-            impulses = {tau: np.where(np.abs(term) > 1e-25, term, 0) for tau, term in terms.items()}
-            starts = {tau: np.where(impulses[tau] != 0, 0, s * term) for tau, term in terms.items()}
+            impulses = {tau: np.where(np.abs(term) > 1e-14, term, 0) for tau, term in terms.items()}
+            starts = {tau: np.where(np.abs(term) > 1e-60, 0, s * term) for tau, term in terms.items()}
             self._limits[key] = {tau: size for tau, size in impulses.items() if size.any()}, starts
         return self._limits[key]
 

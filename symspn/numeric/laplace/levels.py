@@ -54,10 +54,18 @@ class Scales:
     rate: float = 0
     states: int = 0
     sampled: float = 0  # the longest delay that pri takes sample by sample
+    densities: int = 0
+
+    @property
+    def work(self) -> float:
+        """For one point s, in units of about 10 ns."""
+        return (100 + self.states**2 * (1 + self.states / 30)) * (1 + 8 * self.densities)
 
     def __or__(self, other: Scales) -> Scales:
         joined = (self.edges + other.edges, self.widths + other.widths, self.typical + other.typical)
-        largest = (max(getattr(self, name), getattr(other, name)) for name in ("rate", "states", "sampled"))
+        largest = (
+            max(getattr(self, name), getattr(other, name)) for name in ("rate", "states", "sampled", "densities")
+        )
         return Scales(*joined, min(self.firm, other.firm), *largest)  # type: ignore[arg-type]
 
 
@@ -182,6 +190,7 @@ class Interrupted:
             tuple(float(width * max(lags)) for width in delay.widths if lags),
             tuple(delay.median * float(lag) for lag in lags),
             sampled=float((last.low + last.extent(1e100)) * max(self._lag)) if last else 0,
+            densities=0 if last else sum(stretch.has_density for stretch in delay.stretches),
         )
 
     @classmethod

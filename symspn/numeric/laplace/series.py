@@ -17,11 +17,15 @@ from symspn.numeric.markov import fundamental
 # The last three axes are the point s, the row and the column. The first of them may have length 1.
 Array: TypeAlias = NDArray[Any]
 NOW = Fraction(0)
-_MOST_PRODUCTS = 300_000
+_MOST_PRODUCTS = 100_000
 
 
 class NotSplitError(Exception):
     """The delays cannot be taken apart at these points, or the parts would cancel."""
+
+
+class TooManyDelaysError(NotSplitError):
+    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +99,8 @@ class Delayed:
     def __matmul__(self, other: Delayed | Array) -> Delayed:
         if not isinstance(other, Delayed):
             return self.map(lambda term: times(term, other))
-        if len(self.terms) * len(other.terms) > _MOST_PRODUCTS / 10:
-            raise NotSplitError
+        if len(self.terms) * len(other.terms) > _MOST_PRODUCTS / 5:
+            raise TooManyDelaysError
         terms: dict[Fraction, Array] = {}
         for first, left in self.terms.items():
             for second, right in other.terms.items():
@@ -156,7 +160,7 @@ def sojourns(entry: Array, weights: Delayed, leak: Delayed) -> Iterator[tuple[Fr
         size = float(np.abs(term * np.swapaxes(lost, -1, -2)).max()) if steps else 1.0
         products += len(steps)
         if products > _MOST_PRODUCTS or not np.isfinite(size):
-            raise NotSplitError
+            raise TooManyDelaysError if np.isfinite(size) else NotSplitError
         if tau and size <= domain.negligible:
             continue
         yield tau, term, size

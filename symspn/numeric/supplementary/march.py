@@ -136,7 +136,7 @@ class _March:
             wanted.setdefault(index, []).append((k, max(0, float(t / self._width - index))))
         values, errors = np.zeros((2, len(times), len(order)))
         totals, impulses, jumps, atom = np.zeros((order.max(), len(order))), {}, [], state
-        scale = np.abs(self._earned).max(axis=1).toarray().ravel()
+        scale, sizes = np.zeros(len(order)), abs(self._earned)
         with progress("supplementary variables", max(wanted) + 1) as report:
             for index in range(max(wanted) + 1):
                 if index:
@@ -149,7 +149,7 @@ class _March:
                     impulses[index * self._width] = at_once * (order == 0)
                     totals[:1] += at_once
                 state, earned = self._advanced(state, atom)
-                scale = np.maximum(scale, np.abs(earned).max(axis=1))
+                scale = np.maximum(scale, np.abs(earned).max(axis=1) + sizes @ np.abs(state))
                 series = [cell.analysis @ earned.T]
                 for total in totals:
                     series.append(legendre.legint(series[-1], lbnd=-1, scl=cell.width / 2))
@@ -183,7 +183,7 @@ class _March:
         for _ in range(200):
             brought, taken, earned = self._fired(due)
             change += (brought - taken - source) @ cell.convolution.T / cell.rate
-            source, moved = brought - taken, np.abs(change).max()
+            source, before = brought - taken, due
             while np.abs(change).max() > 1e-17:
                 path += change
                 change = (self._step @ change[:, :-1]) @ cell.convolution.T
@@ -191,6 +191,7 @@ class _March:
             due = [
                 old + ages.youngest(entering[ages.clocked.running]) for old, ages in zip(known, self._ages, strict=True)
             ]
+            moved = cell.width * max(np.abs(new - old).max() for new, old in zip(due, before, strict=True))
             if moved < 1e-15 or not any(ages.is_implicit for ages in self._ages):
                 break
         else:

@@ -12,7 +12,7 @@ from scipy.special import gammaln, xlog1py, xlogy
 
 from symspn.calculus.graphs import Indices
 from symspn.errors import LimitError, UnsolvableError
-from symspn.numeric.chains.evolution import beyond, integrated_exponentials, poisson, projected
+from symspn.numeric.chains.evolution import Projection, beyond, poisson, projected
 from symspn.numeric.chains.krylov import Inverse
 from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.numeric.outputs import Curves
@@ -89,8 +89,8 @@ def _by_projection(flat: Flat, order: Indices, instants: Floats) -> tuple[Floats
             some, shift = instants[members], instants[members[-1]] / parts
             resolvent = Inverse(flat.moves, np.full(len(start), 1 / shift)) / shift
 
-            def function(matrix: Floats, some: Floats = some) -> Floats:
-                return integrated_exponentials(matrix, some, order.max()).reshape(-1, len(matrix))
+            def function(matrix: Projection, some: Floats = some) -> Floats:
+                return matrix.exponentials(some, order.max()).reshape(-1, len(matrix.resolvent))
 
             result, _ = projected(resolvent.rmatvec, shift, start, function, lambda basis: basis @ flat.flows.earned)
             found[variant, members] = result.reshape(-1, len(some), len(order))[order, :, np.arange(len(order))].T

@@ -1,0 +1,52 @@
+"""Runs of one net at many values of some parameters: the structure once, the numbers many times.
+
+The graph is explored with those parameters as symbols. It then serves wherever the conditions that arose hold.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+
+from symspn.analysis.options import Options
+from symspn.analysis.run import Run
+from symspn.errors import LimitError, SymspnError
+from symspn.model.expression import Expression
+from symspn.model.net import Net
+from symspn.model.scope import ShapeParametersError, holds
+
+_MOST_STRUCTURES = 8
+
+
+class Family:
+    def __init__(self, net: Net, measures: Mapping[str, Expression], axes: Sequence[str], options: Options) -> None:
+        self._net, self._measures, self._axes, self._options = net, measures, axes, options
+        self._patterns: list[tuple[Run, list[sp.Basic]]] = []
+        self._is_shared = options.method != "simulation"
+
+    def run(self, values: Mapping[str, Expression]) -> Run:
+        """The values must differ only in the family's parameters."""
+        run = Run(self._net, values, self._measures, options=self._options)
+        for attempt in range(2):
+            for pattern, conditions in self._patterns:
+                point = {symbol: run.scope.parameter(name) for name, symbol in pattern.scope.symbols.items()}
+                if all(holds(condition, point) for condition in conditions):
+                    run.adopt(pattern)
+                    return run
+            if attempt == 0 and self._is_shared:
+                self._explore(values)
+        return run
+
+    def _explore(self, values: Mapping[str, Expression]) -> None:
+        try:
+            pattern = Run(self._net, values, self._measures, self._axes, self._options)
+            pattern.every_periods()
+        except LimitError:
+            raise
+        except (SymspnError, ShapeParametersError, ZeroDivisionError):
+            self._is_shared = False  # each run will explore for itself, or give the reason why it cannot
+            return
+        self._patterns = [(pattern, [*pattern.scope.signs(), *pattern.scope.conditions]), *self._patterns][
+            :_MOST_STRUCTURES
+        ]

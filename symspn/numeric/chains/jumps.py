@@ -1,0 +1,116 @@
+"""A jump chain P, and the linear systems in I − P from the left and from the right."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from symspn.calculus.graphs import Indices
+from symspn.numeric.chains.krylov import Map, Report, Sweep, solve, sweeps
+from symspn.numeric.markov import ROUNDOFF, Floats
+
+_SURROGATE_SWEEPS = 6
+
+
+@dataclass(frozen=True)
+class Implicit:
+    """Rows that sum to 1 and are only ever applied.
+
+    `surrogate` is an explicit chain that behaves much like the whole one, whose states are found at `places` in it.
+    """
+
+    rows: LinearOperator
+    surrogate: sparse.csr_array
+    places: Indices
+
+
+def _normalised(weights: sparse.csr_array) -> tuple[Floats, tuple[Sweep, Sweep]]:
+    outflow = weights @ np.ones(weights.shape[0])
+    shares = np.repeat(1 / np.where(outflow > 0, outflow, 1), np.diff(weights.indptr))
+    shares *= weights.data
+    return outflow, sweeps(sparse.csr_array((shares, weights.indices, weights.indptr), shape=weights.shape))
+
+
+class Jumps:
+    """A sweep stands in for the product with P, and so preconditions at no cost."""
+
+    def __init__(self, weights: sparse.csr_array) -> None:
+        outflow, (self._backward, self._forward) = _normalised(weights)
+        self._is_implicit, self.outflow = outflow == 0, np.where(outflow > 0, outflow, 1)
+
+    def imbalance(self, shares: Floats) -> Floats:
+        """x(P − I)."""
+        return self._forward.product(shares) - shares
+
+    def drift(self, potential: Floats) -> Floats:
+        """(P − I)h."""
+        return self._backward.drift(potential)
+
+    def noise(self, shares: Floats, potential: Floats) -> float:
+        """The rounding error of shares · drift, beyond that of its own size."""
+        return 0
+
+    def balancing(self, imbalance: Floats, reduction: float, report: Report) -> Floats:
+        """x with x(I − P) = imbalance."""
+        right = self._forward(np.zeros_like(imbalance), imbalance)
+        return solve(lambda x: _less(x, self._forward(x)), right, reduction, report)[0]
+
+    def levelling(self, reward: Floats, shares: Floats, reduction: float, report: Report) -> Floats:
+        """h with (I − P)h = reward, up to a constant: the term in `shares` takes that up, and makes it regular."""
+        nothing = np.zeros_like(reward)
+        uniform = self._backward(nothing, nothing + 1)
+
+        def apply(h: Floats) -> Floats:
+            result = _less(h, self._backward(h))
+            result += (shares @ h) * uniform
+            return result
+
+        return solve(apply, self._backward(nothing, reward), reduction, report)[0]
+
+
+class ImplicitJumps(Jumps):
+    """A product is dear here, so each is preconditioned by several sweeps of the surrogate."""
+
+    def __init__(self, weights: sparse.csr_array, implicit: Implicit) -> None:
+        super().__init__(weights)
+        self._rows = implicit.rows
+        self._from_right, self._from_left = (_swept(sweep, implicit) for sweep in _normalised(implicit.surrogate)[1])
+
+    def imbalance(self, shares: Floats) -> Floats:
+        return super().imbalance(shares) + self._rows.rmatvec(shares)
+
+    def drift(self, potential: Floats) -> Floats:
+        return super().drift(potential) + self._rows @ potential - self._is_implicit * potential
+
+    def noise(self, shares: Floats, potential: Floats) -> float:
+        sizes = self._is_implicit * np.abs(potential) + self._rows @ np.abs(potential)
+        return 64 * ROUNDOFF * float(np.abs(shares) @ sizes)
+
+    def balancing(self, imbalance: Floats, reduction: float, report: Report) -> Floats:
+        return self._from_left(solve(lambda x: -self.imbalance(self._from_left(x)), imbalance, reduction, report)[0])
+
+    def levelling(self, reward: Floats, shares: Floats, reduction: float, report: Report) -> Floats:
+        def apply(x: Floats) -> Floats:
+            h = self._from_right(x)
+            return h - self._backward.product(h) - self._rows @ h + (shares @ h) / _SURROGATE_SWEEPS
+
+        return self._from_right(solve(apply, reward, reduction, report)[0])
+
+
+def _less(left: Floats, right: Floats) -> Floats:
+    return np.subtract(left, right, out=right)
+
+
+def _swept(sweep: Callable[[Floats, Floats], Floats], implicit: Implicit) -> Map:
+    def approximate_inverse(right: Floats) -> Floats:
+        x, inflow = np.zeros((2, implicit.surrogate.shape[0]))
+        inflow[implicit.places] = right
+        for _ in range(_SURROGATE_SWEEPS):
+            x = sweep(x, inflow)
+        return x[implicit.places]
+
+    return approximate_inverse
