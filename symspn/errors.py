@@ -40,6 +40,10 @@ class LimitError(UnsolvableError):
     """The work would pass a stated limit."""
 
 
+class NoAnswerError(UnsolvableError):
+    """What is asked for does not exist, so no other method is worth trying."""
+
+
 class SymspnWarning(UserWarning):
     """A result stands, with a reservation that the user should read."""
 

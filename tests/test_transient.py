@@ -186,7 +186,7 @@ def repeated_job(t, w, lam=0.2, mu=2):
                 )[0]
                 if n
                 else 1
-            )  # noqa: B023
+            )
             total += (-1) ** j * math.comb(n, j) * math.exp(-lam * w * (j + 1)) * spread
     return total
 

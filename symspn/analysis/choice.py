@@ -8,18 +8,25 @@ from typing import Any
 
 from symspn.analysis.methods.base import Method, Solution, Times
 from symspn.analysis.methods.embedded import Embedded
+from symspn.analysis.methods.expanding import Discrete, Phase
+from symspn.analysis.methods.hybrid import Hybrid
 from symspn.analysis.methods.laplace import Laplace
+from symspn.analysis.methods.simulation import Simulation
 from symspn.analysis.methods.supplementary import Supplementary
 from symspn.analysis.methods.symbolic import Symbolic, is_cheap
 from symspn.analysis.options import Options
 from symspn.analysis.results import Frozen
 from symspn.analysis.run import Run
 from symspn.calculus.budget import DEFAULT_BUDGET
-from symspn.errors import UnsolvableError, unknown
+from symspn.errors import NoAnswerError, UnsolvableError, unknown
+from symspn.numeric.markov import RangeError
 from symspn.numeric.threads import one_thread
 
-METHODS: dict[str, Method] = {method.name: method for method in (Symbolic(), Embedded(), Laplace(), Supplementary())}
-_FEW_MARKINGS = 40
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (Symbolic(), Laplace(), Embedded(), Supplementary(), Phase(), Discrete(), Hybrid(), Simulation())
+}
+_FEW_MARKINGS, _COUNTED_MARKINGS = 40, 20_000
 
 
 @dataclass(frozen=True)
@@ -35,13 +42,16 @@ class Answer:
 
     def description(self, run: Run) -> dict[str, Any]:
         """The fields that every numeric result has."""
-        markings = run.every_periods()[0].graph.tangible_count
+        try:
+            markings = run.graph(run.stops[0], _COUNTED_MARKINGS).tangible_count
+        except UnsolvableError:  # only a simulation gets this far without a graph
+            markings = None
         return {
             "method": self.method.name,
             "reason": self.reason,
             "markings": markings,
             "states": self.solution.states or markings,
-            "approximate": not self.method.is_exact,
+            "approximate": self.solution.is_approximate,
             "facts": Frozen(self.solution.facts),
         }
 
@@ -59,48 +69,79 @@ def solved(run: Run, times: Times | None = None) -> Answer:
     """By the first method that meets its tolerance, or else the one that came nearest."""
     check_method(run.options, times is not None)
     run.refuse_unspecified()
-    failure: UnsolvableError | None = None
+    failures: dict[str, UnsolvableError] = {}
     best: Answer | None = None
     for method, reason in _candidates(run, times):
+        tolerance = method.tolerance_for(run, times is not None)
+        # An approximation is no remedy for a good result, nor for chances beyond the range of floats.
+        rough = tolerance > 1e-10 and run.options.method == "auto"
+        if rough and (
+            (best and best.solution.worst <= 10 * tolerance)
+            or any(isinstance(f, RangeError) for f in failures.values())
+        ):
+            continue
         try:
             if refusal := method.refusal(run, times is not None):
                 raise UnsolvableError(refusal)
-            answer = _attempt(run, times, method, reason)
+            answer = _attempt(run, times, method, reason, run.options.tolerance or tolerance)
+        except NoAnswerError:
+            raise
         except UnsolvableError as error:
-            failure = error if failure is None or method.name == "embedded" else failure
+            failures[method.name] = error
             continue
-        if answer.shortfall <= 1:
-            return answer
         if best is None or answer.solution.worst < best.solution.worst:
             best = answer
+        if answer.shortfall <= 1:
+            break
     if best is None:
-        assert failure is not None
-        raise failure
+        raise _most_telling(failures)
     return best
 
 
+def _most_telling(failures: dict[str, UnsolvableError]) -> UnsolvableError:
+    last = failures.get("simulation") or failures.get("embedded") or next(iter(failures.values()))
+    if "simulation" in failures and len(failures) > 1:
+        last.cause += ". No other method took the net; `symspn info` says why"
+    return last
+
+
 @one_thread()
-def _attempt(run: Run, times: Times | None, method: Method, reason: str) -> Answer:
-    tolerance = run.options.tolerance or method.tolerance
+def _attempt(run: Run, times: Times | None, method: Method, reason: str, tolerance: float) -> Answer:
     solution = method.steady(run, tolerance) if times is None else method.transient(run, times, tolerance)
     return Answer(method, reason + solution.detail, tolerance, solution)
 
 
 def _candidates(run: Run, times: Times | None) -> Iterator[tuple[Method, str]]:
-    every = run.every_periods()
     if run.options.method != "auto":
         yield METHODS[run.options.method], "as asked"
-    elif times is not None:
-        small = all(len(periods.graph) <= _FEW_MARKINGS for periods in every)
-        # Rewards of many levels give the transform many kinks, and uniformization none.
-        if small and not (run.distributions and not run.periods().dominated):
-            yield METHODS["laplace"], "the net is small enough for its transform"
-            yield METHODS["supplementary"], "inversion was not enough"
-        else:
-            yield METHODS["supplementary"], "inversion would take longer"
-            yield METHODS["laplace"], "a grid in time was not enough"
-    else:
+        return
+    every = run.every_periods()
+    overlap = any(periods.overlap for periods in every)
+    if not overlap:
+        yield from _regenerative(run, times)
+    why = "general clocks overlap" if overlap else "the regenerative methods were not enough"
+    discrete, phase = Discrete(), Phase()
+    exact = [method for method in (discrete, phase) if run.semantics.general and method.is_exact_for(run)]
+    for method in exact:
+        yield method, f"{why}, and all delays are {'discrete' if method is discrete else 'of phase type'}"
+    if run.semantics.general:
+        yield METHODS["hybrid"], why
+        if phase not in exact:
+            yield phase, f"{why}, and a grid was not enough"
+    yield METHODS["simulation"], "no analytic method was enough"
+
+
+def _regenerative(run: Run, times: Times | None) -> Iterator[tuple[Method, str]]:
+    every = run.every_periods()
+    if times is None:
         if all(map(is_cheap, every)):
             yield Symbolic(DEFAULT_BUDGET / 20), "the net is small enough for exact kernels"
         yield METHODS["embedded"], "exact kernels would take too long"
         yield METHODS["symbolic"], "floating point was not enough"
+    # Rewards of many levels give the transform many kinks, and uniformization none.
+    elif all(len(p.graph) <= _FEW_MARKINGS for p in every) and not (run.distributions and not run.periods().dominated):
+        yield METHODS["laplace"], "the net is small enough for its transform"
+        yield METHODS["supplementary"], "inversion was not enough"
+    else:
+        yield METHODS["supplementary"], "inversion would take longer"
+        yield METHODS["laplace"], "a grid in time was not enough"

@@ -14,7 +14,7 @@ from functools import cache
 import sympy as sp
 from flint import arb, ctx
 
-from symspn.analysis.choice import METHODS, solved
+from symspn.analysis.choice import solved
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.family import Family
 from symspn.analysis.options import Options
@@ -81,8 +81,7 @@ class Objective:
         self._forms: list[_Form] = []
         self.is_exact = options.method in ("auto", "symbolic") and bool(axes)
         # Of a numeric slope, as a share of the parameter: a wider one for noisier values.
-        method = METHODS.get(options.method)
-        self.step = 1e-5 if method is None or method.is_exact else 2e-2
+        self.step = 1e-5
         # Why some points have no value.
         self.failures: list[SymspnError] = []
         self.height = cache(self._height)
@@ -140,7 +139,8 @@ class Objective:
         ball = None if form is None else form.ball(form.formula, point)
         if ball is None:
             try:
-                ball = arb(*solved(self._family.run(self.values_at(point))).solution.measures[self._name])
+                solution = solved(self._family.run(self.values_at(point))).solution
+                ball, self.step = arb(*solution.measures[self._name]), 2e-2 if solution.is_approximate else self.step
             except LimitError:
                 raise
             except (ModelError, UnsolvableError) as error:

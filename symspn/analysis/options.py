@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import numbers
+from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -20,6 +22,10 @@ class Options:
     tolerance: float | None = None
     max_markings: int = MOST_MARKINGS
     chain: str = "auto"
+    order: int | None = None
+    step: float | None = None
+    seed: int = 0
+    executor: Executor | None = None
 
     @classmethod
     def of(cls, method: str, tolerance: float | None, others: dict[str, Any]) -> Options:
@@ -33,7 +39,12 @@ class Options:
             raise ModelError(
                 f"the tolerance must be a number between 0 and 1, such as 1e-8, not {shorten(self.tolerance)}"
             )
-        self._whole("max_markings", 1)
+        for name, least in [("max_markings", 1), ("order", 1), ("seed", 0)]:
+            self._whole(name, least)
+        if self.step is not None and not (isinstance(self.step, numbers.Real) and 0 < self.step < math.inf):
+            raise ModelError(f"the step must be a positive number, not {shorten(self.step)}")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise ModelError(f"the executor must be a concurrent.futures.Executor, not {shorten(repr(self.executor))}")
         if self.chain not in CHAIN_FORMS:
             raise unknown("form of the chain", self.chain, CHAIN_FORMS)
 

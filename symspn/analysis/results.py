@@ -78,13 +78,14 @@ class Numeric(ByMeasure[Value]):
     """`error` bounds or estimates the absolute error of each measure. `reason` says why `method` was used.
 
     `states` is the size of the method's own state space, and `facts` holds what else it has to report.
+    A simulation counts the markings only if they are few.
     """
 
     error: Mapping[str, Value]
     method: str
     reason: str
-    markings: int
-    states: int
+    markings: int | None
+    states: int | None
     approximate: bool
     facts: Mapping[str, object]
 

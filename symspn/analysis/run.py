@@ -59,6 +59,11 @@ class Run:
         self.semantics = Semantics(self.net, self.scope)
         self.selection = measures
         self.measures = Measures.of(measures, self.scope)
+        for base, _ in map(without_totals, self.measures.unknowns):
+            if base.value == "X" and len(base.operands) > 1:
+                self.semantics.worths.setdefault(self.semantics.numbers[base.operands[0].value], []).append(
+                    base.operands[1]
+                )
         self._graphs: dict[Expression | None, MarkingGraph] = {}
         self._structure: dict[Hashable, Any] = {}
         self._simplest: dict[Expression | None, Periods] = {}

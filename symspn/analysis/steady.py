@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,9 +65,11 @@ class _Probabilities:
     time: Floats
 
     @classmethod
-    def of(cls, run: Run, solution: Solution) -> _Probabilities | _Later:
+    def of(cls, run: Run, solution: Solution) -> Callable[[], Mapping[Marking, float]]:
+        if solution.seen is not None:
+            return partial(dict, solution.seen)
         if solution.shares is None:
-            return _Later(run.net, run.values, run.options)
+            return _Later(run.net, run.values, replace(run.options, executor=None))
         graph = run.graph()
         return cls(run.semantics.places, graph.tokens[:, ~graph.vanishing], solution.shares[~graph.vanishing])
 
@@ -83,4 +87,4 @@ class _Later:
     options: Options
 
     def __call__(self) -> dict[Marking, float]:
-        return dict(steady_state(self.net, values=self.values, measures="E(1)", **asdict(self.options)).probabilities)
+        return dict(steady_state(self.net, values=self.values, measures="E(1)", **vars(self.options)).probabilities)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -75,7 +75,9 @@ def transient(
             **answer.description(run),
             times=read_only(np.array([float(t) for t in instants])),
             jumps=answer.solution.jumps,
-            _probabilities=_Later(run.net, run.values, settings, answer.method.name, distinct, order),
+            _probabilities=_Later(
+                run.net, run.values, replace(settings, executor=None), answer.method.name, distinct, order
+            ),
         )
 
 
@@ -133,7 +135,9 @@ class _Later:
 
     def __call__(self) -> dict[Marking, Floats]:
         run, method = Run(self.net, self.values, {}, options=self.options), METHODS[self.method]
-        markings, chances = method.probabilities(run, self.times, self.options.tolerance or method.tolerance)
+        markings, chances = method.probabilities(
+            run, self.times, self.options.tolerance or method.tolerance_for(run, True)
+        )
         return {
             marking: read_only(np.clip(curve[self.order], 0, 1))
             for marking, curve in zip(markings, chances.T, strict=True)

@@ -33,7 +33,9 @@ Measures = Annotated[
     list[str] | None, typer.Option("--measure", metavar="M", help="A measure's name, or an expression. Repeatable.")
 ]
 Method = Annotated[str, typer.Option("--method", metavar="NAME", help="auto, or a method that `symspn info` lists.")]
-Tolerance = Annotated[float | None, typer.Option(metavar="X", help="The error to stay within.  [default: 1e-10]")]
+Tolerance = Annotated[
+    float | None, typer.Option(metavar="X", help="The error to stay within.  [default: the method's]")
+]
 Budget = Annotated[
     float | None, typer.Option(metavar="N", help="The most products of terms to compute.  [default: 5e8]")
 ]
@@ -41,6 +43,9 @@ MostMarkings = Annotated[
     float | None, typer.Option("--max-markings", metavar="N", help="The most markings to explore.  [default: 5e6]")
 ]
 Chain = Annotated[str | None, typer.Option(metavar="FORM", help="The embedded chain: auto, explicit or matrix-free.")]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="Of a simulation.  [default: 0]")]
+Order = Annotated[int | None, typer.Option(metavar="N", help="For `phase`: the stages to a typical delay.")]
+Step = Annotated[float | None, typer.Option(metavar="X", help="For `hybrid` and `discrete`: the step of time.")]
 Format = Annotated[str, typer.Option("--format", metavar="NAME", help="table, json, csv, latex or python.")]
 Output = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here instead of printing.")]
 
@@ -110,18 +115,15 @@ def steady(
     method: Method = "auto",
     tolerance: Tolerance = None,
     max_markings: MostMarkings = None,
+    order: Order = None,
+    step: Step = None,
+    seed: Seed = None,
     chain: Chain = None,
     format: Format = "table",
     output: Output = None,
 ) -> None:
     """The steady-state value of each measure, with its error."""
-    options = {
-        "measures": measures or None,
-        "method": method,
-        "tolerance": tolerance,
-        "max_markings": max_markings,
-        "chain": chain,
-    }
+    options = _shared(locals())
     _run(model, format, output, lambda net: symspn.steady_state(net, values=assignments(settings), **options))
 
 
@@ -134,11 +136,14 @@ def transient(
     method: Method = "auto",
     tolerance: Tolerance = None,
     max_markings: MostMarkings = None,
+    order: Order = None,
+    step: Step = None,
+    seed: Seed = None,
     format: Format = "table",
     output: Output = None,
 ) -> None:
     """Each measure at some times, with its error."""
-    options = {"measures": measures or None, "method": method, "tolerance": tolerance, "max_markings": max_markings}
+    options = _shared(locals())
     _run(
         model,
         format,
@@ -159,17 +164,28 @@ def optimize(
     measures: Measures = None,
     method: Method = "auto",
     tolerance: Tolerance = None,
+    max_markings: MostMarkings = None,
+    chain: Chain = None,
+    order: Order = None,
+    step: Step = None,
+    seed: Seed = None,
     format: Format = "table",
     output: Output = None,
 ) -> None:
     """The parameters that make a steady-state measure largest or smallest."""
-    options = {"measures": measures or None, "method": method, "tolerance": tolerance}
+    options = _shared(locals())
 
     def analysis(net: Any) -> Any:
         goal = {"maximize": maximize, "minimize": minimize, "over": ranges(over)}
         return symspn.optimize(net, values=assignments(settings), **goal, **options)
 
     _run(model, format, output, analysis)
+
+
+def _shared(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The options that the numeric commands hand on as they are."""
+    names = ("method", "tolerance", "max_markings", "chain", "order", "step", "seed")
+    return {name: arguments[name] for name in names if name in arguments} | {"measures": arguments["measures"] or None}
 
 
 def _run(model: Path, format: str, output: Path | None, analysis: Callable[[Any], Any]) -> None:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 
 import numpy as np
 import sympy as sp
@@ -19,7 +19,6 @@ from symspn.model.race import Race, swept
 from symspn.model.scope import Scope
 from symspn.numeric.legendre import Sampler, Tabulator, sampler_of
 from symspn.numeric.markov import Floats
-from symspn.numeric.outputs import floats
 from symspn.statespace.graph import MarkingGraph
 
 _MOST_IMPULSES = 20_000
@@ -29,6 +28,19 @@ def exact(value: sp.Expr) -> Fraction:
     """Irrational numbers are kept to 40 digits, far more than a time given as a float can tell apart."""
     value = value if value.is_Rational else sp.Rational(ball_of(value).mid().str(40, radius=False))
     return Fraction(int(value.p), int(value.q))
+
+
+def common_step(lengths: Sequence[Fraction]) -> Fraction:
+    def divisor(a: Fraction, b: Fraction) -> Fraction:
+        return Fraction(
+            math.gcd(a.numerator * b.denominator, b.numerator * a.denominator), a.denominator * b.denominator
+        )
+
+    return reduce(divisor, lengths, Fraction(0))
+
+
+def speeds_of(graph: MarkingGraph, t: int) -> list[Fraction]:
+    return [exact(value) for value in graph.pace.at(np.flatnonzero(graph.via == t)).values] or [Fraction(1)]
 
 
 def power_of_two(at_least: float) -> Fraction:
@@ -57,7 +69,7 @@ def listed_laws(graph: MarkingGraph, horizon: float = math.inf) -> dict[int, Law
     for t, law in laws.items():
         if any(piece.lattice for piece in law.pieces):
             with graph.semantics.blame(t):
-                laws[t] = listed(law, horizon * floats(graph.pace.at(np.flatnonzero(graph.via == t))).max(initial=1))
+                laws[t] = listed(law, horizon * float(max(speeds_of(graph, t))))
     return laws
 
 
@@ -159,6 +171,40 @@ class Delay:
                     x /= 2
                 return float(x)
         return 0.0
+
+    @property
+    def at_once(self) -> float:
+        return float(sum(chances.sum() for instant, chances in self.impulses if instant == 0))
+
+    def on_grid(self, step: Fraction, most: int, horizon: float = math.inf) -> Floats:
+        """The chance of each number of steps. Mass between two is shared so as to keep the mean, but none goes to 0."""
+        if not self.stretches:
+            return np.ones(1)
+        last, needed = self.stretches[-1], horizon + 9 * float(step)
+        end = last.low + last.extent(min(needed, 1e100))
+        while (
+            last.high is None
+            and end * 7 / 8 > last.low
+            and last.values([end * 7 / 8])[0, -1] * end < 1e-8 * self.median
+        ):
+            end = Fraction(float(end * 7 / 8))
+        if (count := math.ceil(min(end, needed) / step)) > most:
+            raise LimitError(
+                f"its delay would take {count:.2g} steps of {float(step):.3g}, past the limit of {most:,}; "
+                "bound it with Truncated, round the delays, or use --method simulation"
+            )
+        if all(instant % step == 0 for instant, _ in self.impulses) and not any(
+            part.has_density for part in self.stretches
+        ):
+            return np.bincount(
+                [min(count, int(at / step)) for at, _ in self.impulses], [p.sum() for _, p in self.impulses]
+            )
+        points, lived = float(step) * np.arange(count + 1), np.zeros(count + 1)
+        for stretch in (stretch for stretch in self.stretches if stretch.low < points[-1]):
+            lived += stretch.tabulators[0](stretch.extent(points[-1])).integrals(points - float(stretch.low))[:, -1]
+        chances = -np.diff([1 - self.at_once, *np.diff(lived) / float(step), 0])
+        chances[:2] = self.at_once, chances[:2].sum()
+        return np.where(chances > 1e-15 * count, chances, 0)
 
     @property
     def edges(self) -> list[Fraction]:

@@ -71,6 +71,23 @@ class Table:
                 parents[index // 2] = parents.get(index // 2, 0) + moments * _NORMS[:, None]
         return leaves
 
+    def panels(self) -> list[tuple[float, float, Floats]]:
+        """(start, width, coefficients), in order."""
+        widths = {depth: float(self.length) * 2.0**-depth for depth in self.leaves}
+        found = [
+            (k * widths[depth], widths[depth], leaf)
+            for depth, level in self.leaves.items()
+            for k, leaf in level.items()
+        ]
+        return sorted(found, key=lambda panel: panel[0])
+
+    def integrals(self, points: Floats) -> Floats:
+        """From 0 to each point, with the functions taken as 0 outside the table."""
+        shares = ((np.clip((points - start) / width, 0, 1), width, leaf) for start, width, leaf in self.panels())
+        return sum(
+            legendre.legval(2 * x - 1, legendre.legint(leaf, lbnd=-1, scl=width / 2)).T for x, width, leaf in shares
+        )  # type: ignore[return-value]
+
     def first(self, length: Fraction) -> Table:
         """The start of the table, for a length that is less by a power of two."""
         depth = (self.length / length).numerator.bit_length() - 1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from symspn.errors import UnsolvableError
+from symspn.errors import NoAnswerError, UnsolvableError
 
 Floats = NDArray[np.float64]
 ROUNDOFF = float(np.finfo(float).eps)
@@ -36,9 +36,13 @@ def _product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     return left * right if left.shape[-1] == 1 else left @ right
 
 
+class RangeError(UnsolvableError):
+    pass
+
+
 def time_stops() -> UnsolvableError:
-    return UnsolvableError("time stops: delays of length 0 follow one another for ever; make one positive")
+    return NoAnswerError("time stops: delays of length 0 follow one another for ever; make one positive")
 
 
 def out_of_range() -> UnsolvableError:
-    return UnsolvableError("some probabilities are too small for floating point; try --method symbolic")
+    return RangeError("some probabilities are too small for floating point; try --method symbolic")

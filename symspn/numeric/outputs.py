@@ -49,6 +49,12 @@ class Outputs:
     def count(self) -> int:
         return len(self.order)
 
+    def beside(self, other: Outputs) -> Outputs:
+        rate, impulse = (
+            sparse.hstack(pair, format="csr") for pair in [(self.rate, other.rate), (self.impulse, other.impulse)]
+        )
+        return Outputs(rate, impulse, np.concatenate([self.order, other.order]))
+
     def impulsive(self, graph: MarkingGraph) -> Mask:
         """Those that count firings at an instant, and so may be infinite."""
         counts = abs(self.impulse).sum(axis=0) + abs(self.rate[graph.vanishing]).sum(axis=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import sympy as sp
@@ -124,12 +124,12 @@ class _Search:
             if len(self._levels) >= next_depth or self._count >= min(next_count, limit + 1):
                 next_depth, next_count = 4 * len(self._levels), 4 * self._count
                 path, fired = self._longest_path()
-                refuse_if_pumped(self._semantics, path, fired, self._firing)
+                refuse_if_pumped(self._semantics, path, fired, partial(self._semantics.firing, stop=self._stop))
                 if self._count > limit:
                     place = list(self._semantics.places)[int((path[:, -1] - path[:, 0]).argmax())]
                     raise TooManyMarkingsError(
                         f"the net has more than {limit:,} markings, and place '{place}' is still growing; "
-                        "bound it with an inhibitor arc, or raise the limit with --max-markings"
+                        "bound it with an inhibitor arc, raise the limit with --max-markings, or use --method simulation"
                     )
         source, target, via = (np.concatenate(part) for part in zip(*self._edges, strict=True))
         vanishing, stopped = (np.concatenate(part) for part in zip(*self._flags, strict=True))
@@ -137,20 +137,9 @@ class _Search:
         tokens = np.concatenate([self._packing.unpack(level).astype(kind) for level in self._levels], axis=1)
         return MarkingGraph(self._semantics, tokens, vanishing, stopped, source, target, via)
 
-    def _firing(self, tokens: Tokens) -> tuple[Mask, Mask, Mask]:
-        """What may fire in each marking, whether it is vanishing, and whether the search stops there."""
-        semantics = self._semantics
-        fires = semantics.may_fire(tokens, semantics.enabled(tokens))
-        vanishing = fires[semantics.immediate].any(axis=0)
-        stopped = np.zeros(len(vanishing), dtype=bool)
-        if self._stop is not None:
-            stopped[~vanishing] = semantics.columns.holds(self._stop, tokens[:, ~vanishing])
-            fires &= ~stopped
-        return fires, vanishing, stopped
-
     def _advance(self) -> bool:
         tokens = self._packing.unpack(self._levels[-1])
-        fires, vanishing, stopped = self._firing(tokens)
+        fires, vanishing, stopped = self._semantics.firing(tokens, self._stop)
         position, via = np.divmod(np.flatnonzero(fires.T.copy()), max(len(fires), 1))
         successors = self._successors(tokens, position, via)
         distinct, first, which = distinct_keys(keys(successors))

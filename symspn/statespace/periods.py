@@ -110,9 +110,7 @@ def find_periods(graph: MarkingGraph) -> Periods:
 
 def without_constant_samples(periods: Periods) -> Periods:
     """With prd for pri wherever the delay is a constant: a new sample is then the old one."""
-    graph, semantics = periods.graph, periods.graph.semantics
-    constant = [t for t, law in semantics.laws.items() if len(law.impulses) == 1 and not law.pieces]
-    forgetful = [t for t in constant if semantics.transitions[t].policy == "pri"]
+    graph, forgetful = periods.graph, periods.graph.semantics.constant_samples()
     return _search(graph, Clocks(graph, forgetful), (), periods.starts) if forgetful else periods
 
 
@@ -209,7 +207,10 @@ class _Layer:
         if self._nests:
             return None if cause else self._nest(period)
         if cause := cause or self._overlap_cause(reached, markings):
-            self.overlap = self.overlap or f"general clocks overlap with no regeneration: {cause}"
+            self.overlap = (
+                self.overlap
+                or f"general clocks overlap with no regeneration: {cause}. `steady` and `transient` choose a method for that"
+            )
             return None
         return period
 

@@ -9,9 +9,10 @@ import sympy as sp
 
 from symspn.calculus.graphs import Indices
 from symspn.errors import ModelError, shorten
-from symspn.model.columns import Column
+from symspn.model.columns import Column, Tokens
 from symspn.model.expression import Expression, number
 from symspn.statespace.graph import MarkingGraph
+from symspn.statespace.semantics import Semantics
 
 
 @dataclass(frozen=True)
@@ -42,19 +43,25 @@ def reward_of(primitive: Expression, graph: MarkingGraph) -> Reward:
         return Reward(Column([sp.S.Zero, sp.S.One], graph.stopped.astype(np.intp)), _NO_EDGES, _NOTHING)
     if primitive.value != "X":
         tangible = np.flatnonzero(~graph.vanishing)
-        return Reward(_scattered(graph, tangible, _finite(primitive.operands[0], graph, tangible)), _NO_EDGES, _NOTHING)
+        return Reward(
+            _scattered(
+                graph, tangible, finite_column(primitive.operands[0], graph.semantics, graph.tokens[:, tangible])
+            ),
+            _NO_EDGES,
+            _NOTHING,
+        )
     name, *worth = primitive.operands
     t = graph.semantics.numbers[name.value]
     edges = np.flatnonzero(graph.via == t)
-    impulse = _finite(worth[0] if worth else number(1), graph, graph.source[edges])
+    impulse = finite_column(worth[0] if worth else number(1), graph.semantics, graph.tokens[:, graph.source[edges]])
     if t in graph.semantics.general:
         return Reward(_scattered(graph, _NO_EDGES, _NOTHING), edges, impulse)
     rate = graph.pace.at(edges).times(impulse)
     return Reward(_scattered(graph, graph.source[edges], rate), _NO_EDGES, _NOTHING)
 
 
-def _finite(node: Expression, graph: MarkingGraph, markings: Indices) -> Column:
-    column = graph.semantics.columns.column(node, graph.tokens[:, markings])
+def finite_column(node: Expression, semantics: Semantics, tokens: Tokens) -> Column:
+    column = semantics.columns.column(node, tokens)
     if any(value.is_infinite for value in column.values):
         raise ModelError(f"{shorten(node)} is infinite in some marking; give it a finite value")
     return column

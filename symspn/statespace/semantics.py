@@ -49,6 +49,8 @@ class Semantics:
             None if self.columns.depends_on_marking(self._pace[t]) else bool(self._is_active(t, self.initial)[0])
             for t in every
         ]
+        # For each transition, the second arguments of the X that the run measures.
+        self.worths: dict[int, list[Expression]] = {}
         self.laws = {t: self._law(t) for t in self.general}
 
     def marking(self, tokens: Tokens) -> Marking:
@@ -91,6 +93,16 @@ class Semantics:
         for t in self.general:
             self._narrow_to_active(t, result[t], tokens)
         return result
+
+    def firing(self, tokens: Tokens, stop: Expression | None) -> tuple[Mask, Mask, Mask]:
+        """What may fire in each marking, whether it is vanishing, and whether the net stops there."""
+        fires = self.may_fire(tokens, self.enabled(tokens))
+        vanishing = fires[self.immediate].any(axis=0)
+        stopped = np.zeros(len(vanishing), dtype=bool)
+        if stop is not None:
+            stopped[~vanishing] = self.columns.holds(stop, tokens[:, ~vanishing])
+            fires &= ~stopped
+        return fires, vanishing, stopped
 
     def fixed_change(self, t: int) -> Tokens | None:
         """What the transition adds to each place, if that is the same in every marking."""
@@ -143,11 +155,32 @@ class Semantics:
 
         Firing is atomic, so only the marking after it counts; but that may be a vanishing one.
         """
-        transition = self.transitions[clock]
+        keeps = ~self.resampled_by(clock)[fired] & (fired != clock)
+        return keeps & (enabled_after | (self.transitions[clock].policy != "prd"))
+
+    def constant_samples(self) -> list[int]:
+        """The pri clocks for which a new sample would be the old one."""
+        constant = [t for t, law in self.laws.items() if len(law.impulses) == 1 and not law.pieces]
+        return [t for t in constant if self.transitions[t].policy == "pri"]
+
+    def resampled_by(self, clock: int) -> Mask:
+        """The transitions whose firing clears all clocks of this one."""
         resets = np.zeros(len(self.transitions), dtype=bool)
-        for name in (transition.name, *transition.resample_on):
+        for name in self.transitions[clock].resample_on:
             resets[self.numbers[name] if name in self.numbers or name != ANY else slice(None)] = True
-        return ~resets[fired] & (enabled_after | (transition.policy != "prd"))
+        return resets
+
+    def busy_clocks(self, tokens: Tokens) -> Tokens:
+        """One row a general transition: how many of its clocks are enabled."""
+        busy = self.enabled(tokens)[self.general].astype(np.int64)
+        for row, t in zip(busy, self.general, strict=True):
+            if self._servers[t] != 1:
+                row[row > 0] = self.busy_servers(t, tokens[:, row > 0])
+        return busy
+
+    def impulses(self, t: int, tokens: Tokens) -> tuple[sp.Expr, ...]:
+        """What the run's measures earn by a firing in one marking, as far as that depends on it."""
+        return tuple(self.columns.column(node, tokens[:, None])[0] for node in self.worths.get(t, ()))
 
     def weight_class(self, t: int) -> tuple[str, ...]:
         transition = self.transitions[t]

@@ -31,7 +31,8 @@ def refuse_if_pumped(semantics: Semantics, path: Tokens, fired: list[int], firin
             raise UnsolvableError(
                 f"the net is unbounded: tokens pile up in {'place' if len(places) == 1 else 'places'} "
                 f"{quoted(places)}, because the firing of {shorten(', '.join(semantics.names(sequence)), 200)} "
-                "can repeat for ever. Set a capacity, with an inhibitor arc or a place of free slots"
+                "can repeat for ever. Set a capacity, with an inhibitor arc or a place of free slots, "
+                "or use --method simulation"
             )
 
 

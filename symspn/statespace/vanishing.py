@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from symspn.calculus.balls import ball_of
 from symspn.calculus.graphs import closed_classes, reachable
-from symspn.errors import UnsolvableError, quoted
+from symspn.statespace.cascade import time_stops_in
 from symspn.statespace.clocks import Clocks
 from symspn.statespace.graph import MarkingGraph
 
@@ -27,11 +27,7 @@ def refuse_traps(graph: MarkingGraph) -> None:
     if reachable(len(graph), target, source, np.flatnonzero(~graph.vanishing)).all():
         return
     trap = next(members for members in closed_classes(len(graph), source, target) if graph.vanishing[members[0]])
-    names = graph.semantics.names(np.unique(graph.via[graph.edges_from(trap)]))
-    raise UnsolvableError(
-        f"time stops in marking {graph.marking(trap[0])}: a trap of immediate transitions, {quoted(names)}, "
-        "fires for ever. Give one of them a delay, or add a way out"
-    )
+    raise time_stops_in(graph.semantics, graph.tokens[:, trap[0]], set(graph.via[graph.edges_from(trap)].tolist()))
 
 
 def refuse_ambiguity(graph: MarkingGraph, clocks: Clocks) -> None:

@@ -18,7 +18,7 @@ from symspn.calculus.balls import Evaluator
 from symspn.calculus.budget import TERM_COST
 from symspn.calculus.field import Field, Polynomial, Ratio
 from symspn.calculus.graphs import closed_blocks
-from symspn.errors import UnsolvableError
+from symspn.errors import NoAnswerError
 
 TIME = "time"
 _ENTRY = -1
@@ -137,7 +137,7 @@ def long_run(visits: dict[int, Visit], arithmetic: Arithmetic) -> dict[Hashable,
         chain = {state: _prepared(visits[state], state, arithmetic) for state in members}
         [cycle] = _eliminate(chain, members, arithmetic, keep=1).values()
         if TIME not in cycle.gains:
-            raise UnsolvableError("time stops: delays of length 0 follow one another for ever; make one positive")
+            raise NoAnswerError("time stops: delays of length 0 follow one another for ever; make one positive")
         time = cycle.gains.pop(TIME)
         rates[members[0]] = {key: arithmetic.quotient(gain, time) for key, gain in cycle.gains.items()}
         home |= dict.fromkeys(members, members[0])

@@ -12,7 +12,7 @@ import sympy as sp
 
 from symspn.calculus.graphs import blocks, closed_blocks
 from symspn.calculus.integrate import X, leading_exponents
-from symspn.errors import UnsolvableError, shorten
+from symspn.errors import NoAnswerError, UnsolvableError, shorten
 from symspn.model.law import Law, Piece
 from symspn.model.scope import Scope, sides
 from symspn.symbolic.chain import Chain
@@ -33,7 +33,7 @@ def demand_finite_mean(chain: Chain, disabling: Collection[int], members: list[i
         enough = [margin for margin in margins if margin.free_symbols or scope.default_sign(margin) == 1]
         enough = [margin for margin in enough if not margin.is_nonpositive] if decay != 0 else []
         if not enough:
-            raise UnsolvableError(_infinite(beta, inside, decay))
+            raise NoAnswerError(_infinite(beta, inside, decay))
         if len(enough) == 1:
             scope.assume_positive(enough[0])
         elif not any(margin.is_positive or not margin.free_symbols for margin in enough):

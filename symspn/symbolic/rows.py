@@ -13,7 +13,7 @@ import sympy as sp
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.graphs import Indices
 from symspn.calculus.linear import Matrix, Sojourns, Vector, add_to, product
-from symspn.errors import UnsolvableError
+from symspn.errors import NoAnswerError
 from symspn.model.race import Outcome
 from symspn.model.scope import Scope
 from symspn.statespace.periods import Period, Periods
@@ -133,7 +133,7 @@ def _demand_finite_restarts(process: Subordinated, field: Field) -> bool:
 
 
 def _demand_finite_delay(scope: Scope, margin: sp.Expr) -> None:
-    scope.demand(margin, UnsolvableError("the mean of its delay is infinite; use a lighter tail, or Truncated"))
+    scope.demand(margin, NoAnswerError("the mean of its delay is infinite; use a lighter tail, or Truncated"))
 
 
 class _PeriodRows:

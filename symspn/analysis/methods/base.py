@@ -13,21 +13,23 @@ from flint import acb, arb, ctx
 
 from symspn.analysis.run import Run
 from symspn.calculus.balls import Evaluator, to_float
-from symspn.errors import UnsolvableError, located
+from symspn.errors import NoAnswerError, located
 from symspn.model.expression import Expression
 from symspn.numeric.markov import Floats
+from symspn.numeric.outputs import Curves
 from symspn.statespace.marking import Marking
 
 Times = Sequence[Fraction]
 # Values and errors: two floats in the steady state, two arrays over the times in a transient.
 Estimate = tuple[Floats, Floats] | tuple[float, float]
+Found = dict[Expression, tuple[Floats, Floats]]
 
 _PROBABILITIES = ("P", "Reached", "TotalCdf")
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`shares` has the probability of each marking of the graph, if it came for free.
+    """`shares` has the probability of each marking of the graph, if it came for free; without a graph, `seen` has.
 
     `states` counts the method's own states, if they are not the markings. `notes` become warnings, and
     `detail` is added to the reason for the method.
@@ -40,6 +42,8 @@ class Solution:
     notes: tuple[str, ...] = ()
     jumps: tuple[float, ...] = ()
     facts: Mapping[str, object] = field(default_factory=dict)
+    is_approximate: bool = False
+    seen: Mapping[Marking, float] | None = None
 
     def excess(self, name: str) -> Floats:
         """The error, relative to the value where that is above 1."""
@@ -54,14 +58,16 @@ class Solution:
 
 class Method:
     name: ClassVar[str]
-    tolerance: ClassVar[float] = 1e-10
-    is_exact: ClassVar[bool] = True
     has_steady_state: ClassVar[bool] = True
     has_transient: ClassVar[bool] = True
 
     def refusal(self, run: Run, transient: bool) -> str | None:
         """Why it cannot take the run, if it cannot."""
         return next(filter(None, (periods.overlap for periods in run.every_periods())), None)
+
+    def tolerance_for(self, run: Run, transient: bool) -> float:
+        """Unless the user gives one."""
+        return 1e-10
 
     def steady(self, run: Run, tolerance: float) -> Solution:
         raise NotImplementedError
@@ -98,7 +104,7 @@ def _evaluator(run: Run, primitives: Mapping[Hashable, arb | None]) -> tuple[Eva
 def defined(name: str, formula: sp.Expr) -> sp.Expr:
     if formula.has(sp.nan, sp.zoo):
         with located("measures", name):
-            raise UnsolvableError(
+            raise NoAnswerError(
                 "it is undefined: it divides by 0, or takes infinity from infinity; guard it with if(...)"
             )
     return formula
@@ -110,7 +116,7 @@ def as_floats(balls: Mapping[str, arb]) -> dict[str, Estimate]:
         result[name] = _as_float(ball)
         if np.isnan(result[name][0]):
             with located("measures", name):
-                raise UnsolvableError(
+                raise NoAnswerError(
                     "it has no real value that can be computed; check its divisors, roots and logarithms"
                 )
     return result
@@ -149,6 +155,22 @@ def transient_measures(run: Run, found: Mapping[Expression, tuple[Floats, Floats
             for name, formula in derived.items():
                 points[name].append(_as_float(evaluate.real(formula.xreplace(exact))))
     return {name: curve or tuple(np.array(points[name]).T) for name, curve in result.items()}
+
+
+def with_impulses(primitives: list[Expression], result: Curves, times: Times, found: Found) -> list[str]:
+    """Enter the curves. A rate of firing is infinite at an instant when the transition may well fire."""
+    notes = []
+    for k, primitive in enumerate(primitives):
+        values, errors = found[primitive] = result.values[:, k].copy(), result.errors[:, k].copy()
+        instants = [float(tau) for tau, size in result.impulses.items() if size[k] and tau <= times[-1]]
+        if primitive.value == "X" and instants:
+            hit = np.isin([float(t) for t in times], instants)
+            values[hit], errors[hit] = np.inf, 0
+            notes.append(
+                f"{primitive} has impulses, the first at t = {min(instants):.10g}: it is infinite there and "
+                f"leaves them out elsewhere; Total({primitive}) counts them"
+            )
+    return notes
 
 
 def _cleaned(primitive: Expression, values: Floats, errors: Floats) -> tuple[Floats, Floats]:

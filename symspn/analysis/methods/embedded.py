@@ -55,8 +55,10 @@ class Embedded(Method):
                     Subordinated(periods.graph, period, kernel.laws).possible_edges() for period in periods.dominated
                 ]
                 key = passage, len(periods.states), *(hash(part.tobytes()) for pair in edges for part in pair)
-                structure = run.remembered(key, partial(Structure, periods, edges))
-                chain = EmbeddedChain(periods, kernel, structure, tolerance)
+                structure = run.remembered(key, partial(Structure.of_periods, periods, edges))
+                chain = EmbeddedChain(
+                    kernel.rows(periods), structure, periods.graph.vanishing, periods.graph.stopped, kernel, tolerance
+                )
                 if passage is None:
                     found |= {key: chain.earned(reward) for key, reward in rewards.items()}
                     shares = chain.shares()

@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 import sympy as sp
 
-from symspn.analysis.methods.base import Method, Solution, Times, transient_measures
+from symspn.analysis.methods.base import Found, Method, Solution, Times, transient_measures, with_impulses
 from symspn.analysis.methods.symbolic import is_cheap
 from symspn.analysis.run import Run
 from symspn.calculus.budget import DEFAULT_BUDGET, Budget
@@ -19,12 +19,10 @@ from symspn.numeric.laplace.accumulated import total_cdf
 from symspn.numeric.laplace.curves import curves
 from symspn.numeric.laplace.levels import MOST_STATES
 from symspn.numeric.markov import Floats
-from symspn.numeric.outputs import Curves, Outputs
+from symspn.numeric.outputs import Outputs
 from symspn.statespace.marking import Marking
 from symspn.symbolic import transforms
 from symspn.symbolic.precise import PreciseInverse
-
-Found = dict[Expression, tuple[Floats, Floats]]
 
 
 class Laplace(Method):
@@ -46,7 +44,7 @@ class Laplace(Method):
         for passage, primitives in run.curves().items():
             result = curves(run.periods(passage), run.outputs(passage, primitives), times, tolerance)
             jumps |= set(result.jumps)
-            notes += with_impulses(run, primitives, result, times, found)
+            notes += with_impulses(primitives, result, times, found)
             if is_cheap(run.periods(passage)):
                 precise += sum(_mend(run, primitive, times, tolerance, *found[primitive]) for primitive in primitives)
         for primitive in run.distributions:
@@ -58,22 +56,6 @@ class Laplace(Method):
     def probabilities(self, run: Run, times: Times, tolerance: float) -> tuple[list[Marking], Floats]:
         graph = run.periods().graph
         return graph.tangible_markings(), curves(run.periods(), Outputs.of_markings(graph), times, tolerance).values
-
-
-def with_impulses(run: Run, primitives: list[Expression], result: Curves, times: Times, found: Found) -> list[str]:
-    """Enter the curves. A rate of firing is infinite at an instant when the transition may well fire."""
-    notes = []
-    for k, primitive in enumerate(primitives):
-        values, errors = found[primitive] = result.values[:, k].copy(), result.errors[:, k].copy()
-        instants = [float(tau) for tau, size in result.impulses.items() if size[k] and tau <= times[-1]]
-        if primitive.value == "X" and instants:
-            hit = np.isin([float(t) for t in times], instants)
-            values[hit], errors[hit] = np.inf, 0
-            notes.append(
-                f"{primitive} has impulses, the first at t = {min(instants):.10g}: it is infinite there and "
-                f"leaves them out elsewhere; Total({primitive}) counts them"
-            )
-    return notes
 
 
 def _mend(run: Run, primitive: Expression, times: Times, tolerance: float, values: Floats, errors: Floats) -> int:

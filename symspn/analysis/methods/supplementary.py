@@ -5,9 +5,8 @@ In the steady state its boundary equations are the balance equations of the embe
 
 from __future__ import annotations
 
-from symspn.analysis.methods.base import Solution, Times, transient_measures
+from symspn.analysis.methods.base import Found, Solution, Times, transient_measures, with_impulses
 from symspn.analysis.methods.embedded import Embedded
-from symspn.analysis.methods.laplace import Found, with_impulses
 from symspn.analysis.run import Run
 from symspn.errors import located, quoted
 from symspn.model.expression import Expression
@@ -38,11 +37,11 @@ class Supplementary(Embedded):
         for passage, primitives in run.curves().items():
             result, detail = _curves(run, passage, run.outputs(passage, primitives), times, tolerance)
             jumps |= set(result.jumps)
-            notes += with_impulses(run, primitives, result, times, found)
+            notes += with_impulses(primitives, result, times, found)
         for primitive in run.distributions:
             with located("measures", run.measures.user_of(primitive)):
                 flat = Flat(run.periods(), run.outputs(None, [primitive]), {})
-                found[primitive] = markovian.total_cdf(flat, float(run.accumulated(primitive)[1]), times)
+                found[primitive] = markovian.total_cdf(flat.markovian(), float(run.accumulated(primitive)[1]), times)
         return Solution(transient_measures(run, found), detail=detail, notes=tuple(notes), jumps=tuple(sorted(jumps)))
 
     def probabilities(self, run: Run, times: Times, tolerance: float) -> tuple[list[Marking], Floats]:
@@ -57,5 +56,5 @@ def _curves(
     flat = Flat(periods, outputs, listed_laws(periods.graph, float(times[-1])))
     if periods.dominated:
         return march.curves(flat, outputs.order, times, tolerance), ""
-    result, how = markovian.curves(flat, outputs.order, times, tolerance)
+    result, how = markovian.curves(flat.markovian(), outputs.order, times, tolerance)
     return result, f"; with no general clock, by {how}"

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from symspn.calculus.graphs import Indices, closed_classes_of, reachable
+from symspn.calculus.graphs import Indices, Mask, closed_classes_of, reachable
 from symspn.errors import UnsolvableError
 from symspn.numeric.chains.jumps import Implicit
 from symspn.numeric.chains.stationary import Memory, Stationary, stationary
@@ -24,20 +25,28 @@ from symspn.statespace.rewards import Reward
 Estimate = tuple[float, float]
 
 
+@dataclass(frozen=True)
 class Structure:
-    """The regeneration states that can be reached, and their closed classes.
+    """The states that can be reached, their closed classes, and the last solution of each.
 
     They come from the net and not from the numbers, since a chance that is rounded to 0 must not close a class.
     """
 
-    def __init__(self, periods: Periods, possible: list[tuple[Indices, Indices]]) -> None:
+    states: Indices
+    classes: list[Indices]
+    memories: dict[int, Memory] = field(default_factory=lambda: defaultdict(Memory))
+
+    @classmethod
+    def of(cls, links: sparse.csr_array) -> Structure:
+        """For a chain that was explored from its first state."""
+        return cls(np.arange(links.shape[0]), closed_classes_of(links, from_first=True))
+
+    @classmethod
+    def of_periods(cls, periods: Periods, possible: list[tuple[Indices, Indices]]) -> Structure:
         """For each period: its inner edges, and those that can end it."""
         graph, size = periods.graph, len(periods.graph)
-        self.memories: dict[int, Memory] = defaultdict(Memory)
         if not periods.dominated:
-            self.states = periods.memoryless
-            self.classes = closed_classes_of(graph.links(), from_first=True)
-            return
+            return cls.of(graph.links())
         edges, nodes = graph.edges_from(periods.memoryless), size
         links = [(graph.source[edges], graph.target[edges])]
         for period, (inner, leaving) in zip(periods.dominated, possible, strict=True):
@@ -48,16 +57,21 @@ class Structure:
             nodes += len(period.markings)
         source, target = (np.concatenate(ends) for ends in zip(*links, strict=True))
         reached = reachable(nodes, source, target, periods.starts)
-        self.states = np.flatnonzero(reached[:size])
         classes = closed_classes_of(placed(np.ones(len(source)), source, target, (nodes, nodes)))
-        self.classes = [members[members < size] for members in classes if reached[members[0]]]
+        return cls(
+            np.flatnonzero(reached[:size]), [members[members < size] for members in classes if reached[members[0]]]
+        )
 
 
 class EmbeddedChain:
-    def __init__(self, periods: Periods, kernel: Kernel, structure: Structure, tolerance: float) -> None:
-        self._graph, self._kernel, self._structure, self._tolerance = periods.graph, kernel, structure, tolerance
-        self._rows = kernel.rows(periods)
-        self._time = self._per_visit(lambda rows: rows.stay @ ~self._graph.vanishing)
+    """`vanishing` marks the columns of the rows' `stay`, and `stopped` the states."""
+
+    def __init__(
+        self, rows: Rows, structure: Structure, vanishing: Mask, stopped: Mask, kernel: Kernel, tolerance: float
+    ) -> None:
+        self._rows, self._structure, self._stopped = rows, structure, stopped
+        self._kernel, self._tolerance = kernel, tolerance
+        self._time = self._per_visit(lambda rows: rows.stay @ ~vanishing)
         self.how = ""
         if kernel.is_timed:
             self._refuse_if_ruled_out(structure.states)
@@ -91,7 +105,7 @@ class EmbeddedChain:
     @cached_property
     def _visits(self) -> Floats:
         """For each unit of time."""
-        visits = np.zeros(len(self._graph))
+        visits = np.zeros(len(self._time))
         for members, solution, (chance, _) in self._long_run:
             cycle = 1 if isinstance(solution, _Absorbing) else solution.visits @ self._time[members]
             visits[members] = chance * solution.visits / cycle
@@ -99,7 +113,7 @@ class EmbeddedChain:
 
     def mean_time(self) -> Estimate:
         """Until a marking where the graph stops."""
-        stopped = self._graph.stopped
+        stopped = self._stopped
         if stopped[0]:
             return 0, 0
         if not all(stopped[members[0]] for members in self._structure.classes):
@@ -118,7 +132,7 @@ class EmbeddedChain:
 
     def _refuse_if_ruled_out(self, states: Indices) -> None:
         """The timing of nested clocks can close a path that the structure allows. So can a chance below 1e-12."""
-        size, (source, target) = len(self._graph), self._rows.moves.nonzero()
+        size, (source, target) = len(self._time), self._rows.moves.nonzero()
         reached = reachable(size, source, target, np.array([0]))
         if not (
             reached[states].any()
@@ -144,7 +158,7 @@ class EmbeddedChain:
         if len(classes) == 1:
             return [(classes[0], self._solved(classes[0]), (1, 0))]
         transient, renewed = self._renewed
-        closed = np.ones(len(self._graph), dtype=bool)
+        closed = np.ones(len(self._time), dtype=bool)
         closed[transient] = False
         absorbed = self._flow_into(closed)[transient]
         alone = [members for members in classes if len(members) == 1]
@@ -166,7 +180,7 @@ class EmbeddedChain:
 
     def _solved(self, members: Indices) -> Stationary:
         """Moves out of the states lead to the first of them."""
-        size, count, weights = len(self._graph), len(members), self._rows.moves
+        size, count, weights = len(self._time), len(members), self._rows.moves
         place = np.zeros(size, dtype=np.int32)
         place[members] = np.arange(count)
         if count < size:
@@ -216,7 +230,7 @@ class _Absorbing:
     @property
     def visits(self) -> Floats:
         chain, (transient, renewed) = self._chain, self._chain._renewed
-        visits = np.zeros(len(chain._graph))
+        visits = np.zeros(len(chain._time))
         visits[transient] = renewed.visits / (renewed.visits @ self._absorbed)
         free = (passage.rmatvec(visits[starts]) @ rows.moves for starts, passage, rows, _ in chain._kernel.operators)
         return (visits @ chain._rows.moves + sum(free))[self._states] / chain._time[self._states]
@@ -225,6 +239,6 @@ class _Absorbing:
         if not time.all():
             raise time_stops()
         chain, (transient, renewed) = self._chain, self._chain._renewed
-        worth = np.zeros(len(chain._graph))
+        worth = np.zeros(len(chain._time))
         worth[self._states] = gain / time
         return renewed.ratio(chain._flow_into(worth)[transient], self._absorbed, tolerance)

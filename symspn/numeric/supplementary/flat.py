@@ -16,6 +16,7 @@ from symspn.model.law import Law
 from symspn.numeric.embedded.algebra import Sparse
 from symspn.numeric.markov import Floats
 from symspn.numeric.outputs import Outputs, firing_shares, floats, placed
+from symspn.numeric.supplementary.markovian import Markovian
 from symspn.statespace.periods import Periods
 from symspn.statespace.subordinated import Subordinated
 
@@ -85,6 +86,9 @@ class Flat:
     def initial(self) -> tuple[Floats, Floats]:
         """The chance of each state at time 0, and what is earned on the way there."""
         return self.start.fresh.toarray()[0], self.start.earned.toarray()[0]
+
+    def markovian(self) -> Markovian:
+        return Markovian(self.moves, self.outflow, self.flows.earned, *self.initial())
 
     def _exits(self, every: Flows) -> Flows:
         """From each vanishing state, to the tangible ones."""

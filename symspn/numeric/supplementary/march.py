@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import reduce
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -17,7 +16,7 @@ from scipy import sparse
 
 from symspn.calculus.graphs import Indices
 from symspn.errors import LimitError, UnsolvableError, quoted
-from symspn.numeric.delay import Delay, exact
+from symspn.numeric.delay import Delay, common_step, exact
 from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.numeric.outputs import Curves
 from symspn.numeric.supplementary.ages import Ages, age_cells
@@ -41,15 +40,6 @@ def refusal(periods: Periods) -> str | None:
         if len(process.restarting):
             return f"{name} is preempted under pri, which needs a second supplementary variable"
     return None
-
-
-def common_step(lengths: Sequence[Fraction]) -> Fraction:
-    def divisor(a: Fraction, b: Fraction) -> Fraction:
-        return Fraction(
-            math.gcd(a.numerator * b.denominator, b.numerator * a.denominator), a.denominator * b.denominator
-        )
-
-    return reduce(divisor, lengths, Fraction(0))
 
 
 def curves(flat: Flat, order: Indices, times: Sequence[Fraction], tolerance: float) -> Curves:

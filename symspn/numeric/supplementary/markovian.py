@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
@@ -16,42 +17,57 @@ from symspn.numeric.chains.evolution import Projection, beyond, poisson, project
 from symspn.numeric.chains.krylov import Inverse
 from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.numeric.outputs import Curves
-from symspn.numeric.supplementary.flat import Flat
 from symspn.progress import progress
 
 _FEW_STEPS, _MOST_WORK, _MOST_ENTRIES = 5000, 3e11, 1e8
 
 
-def curves(flat: Flat, order: Indices, times: Sequence[Fraction], tolerance: float) -> tuple[Curves, str]:
-    instants, rate = np.array([float(t) for t in times]), flat.outflow.max() or 1.0
+@dataclass(frozen=True)
+class Markovian:
+    """`earned` has the outputs' rates in each state, and `at_once` what they gain at time 0."""
+
+    moves: sparse.csr_array
+    outflow: Floats
+    earned: sparse.csr_array
+    start: Floats
+    at_once: Floats
+
+    @classmethod
+    def of(cls, moves: sparse.csr_array, earned: sparse.csr_array, start: Floats, at_once: Floats) -> Markovian:
+        moves = moves - sparse.diags_array(moves.diagonal())
+        return cls(moves, moves.sum(axis=1), earned, start, at_once)
+
+
+def curves(chain: Markovian, order: Indices, times: Sequence[Fraction], tolerance: float) -> tuple[Curves, str]:
+    instants, rate = np.array([float(t) for t in times]), chain.outflow.max() or 1.0
     late, how = rate * instants > _FEW_STEPS, "uniformization"
     values, errors = np.zeros((len(times), len(order))), np.full((len(times), len(order)), np.inf)
     if late.any():
         try:
-            values[late], errors[late] = _by_projection(flat, order, instants[late])
+            values[late], errors[late] = _by_projection(chain, order, instants[late])
             how = "Krylov projection, since uniformization would take too many steps"
         except UnsolvableError:
-            if not _affords(flat, rate * instants[-1]):
+            if not _affords(chain, rate * instants[-1]):
                 raise
     wanting = ~(errors <= tolerance * np.maximum(1, np.abs(values))).all(axis=1)
     wanting &= ~late | [
-        _affords(flat, steps) and steps * ROUNDOFF < error.max()
+        _affords(chain, steps) and steps * ROUNDOFF < error.max()
         for steps, error in zip(rate * instants, errors, strict=True)
     ]
     if wanting.any():
-        values[wanting], errors[wanting] = _uniformized(flat, rate, order, instants[wanting])
-    at_once = flat.initial()[1]
+        values[wanting], errors[wanting] = _uniformized(chain, rate, order, instants[wanting])
+    at_once = chain.at_once
     for k in np.flatnonzero(order):
         values[:, k] += at_once[k] * instants ** (order[k] - 1) / math.factorial(order[k] - 1)
     return Curves(values, errors + 2 * ROUNDOFF * np.abs(values), {Fraction(0): at_once * (order == 0)}), how
 
 
-def _affords(flat: Flat, steps: float) -> bool:
-    return steps * (flat.moves.nnz + 20_000) < _MOST_WORK and steps * flat.flows.earned.shape[1] < _MOST_ENTRIES
+def _affords(chain: Markovian, steps: float) -> bool:
+    return steps * (chain.moves.nnz + 20_000) < _MOST_WORK and steps * chain.earned.shape[1] < _MOST_ENTRIES
 
 
-def _step(flat: Flat, rate: float) -> sparse.csr_array:
-    return flat.moves / rate + sparse.diags_array(1 - flat.outflow / rate)
+def _step(chain: Markovian, rate: float) -> sparse.csr_array:
+    return chain.moves / rate + sparse.diags_array(1 - chain.outflow / rate)
 
 
 def _last_count(mean: float) -> int:
@@ -59,8 +75,8 @@ def _last_count(mean: float) -> int:
     return first + int(np.count_nonzero(beyond(chances) > 1e-30 * min(1, mean))) + 2
 
 
-def _uniformized(flat: Flat, rate: float, order: Indices, instants: Floats) -> tuple[Floats, Floats]:
-    step, earned, (state, _) = _step(flat, rate).T.tocsr(), flat.flows.earned.T.tocsr(), flat.initial()
+def _uniformized(chain: Markovian, rate: float, order: Indices, instants: Floats) -> tuple[Floats, Floats]:
+    step, earned, state = _step(chain, rate).T.tocsr(), chain.earned.T.tocsr(), chain.start
     count, signed = _last_count(rate * instants[-1]), earned.data.min(initial=0) < 0
     absolute, seen = abs(earned), np.zeros((2, count, len(order)))
     with progress("uniformization", count) as report:
@@ -80,31 +96,31 @@ def _uniformized(flat: Flat, rate: float, order: Indices, instants: Floats) -> t
     return values, errors
 
 
-def _by_projection(flat: Flat, order: Indices, instants: Floats) -> tuple[Floats, Floats]:
+def _by_projection(chain: Markovian, order: Indices, instants: Floats) -> tuple[Floats, Floats]:
     """Each group of times is solved at two shifts, which differ in all their errors."""
-    (start, _), found = flat.initial(), np.zeros((2, len(instants), len(order)))
+    start, found = chain.start, np.zeros((2, len(instants), len(order)))
     group = np.floor(np.log(instants[-1] / instants) / np.log(6))
     for members in (np.flatnonzero(group == g) for g in np.unique(group)):
         for variant, parts in enumerate((25, 34)):
             some, shift = instants[members], instants[members[-1]] / parts
-            resolvent = Inverse(flat.moves, np.full(len(start), 1 / shift)) / shift
+            resolvent = Inverse(chain.moves, np.full(len(start), 1 / shift)) / shift
 
             def function(matrix: Projection, some: Floats = some) -> Floats:
                 return matrix.exponentials(some, order.max()).reshape(-1, len(matrix.resolvent))
 
-            result, _ = projected(resolvent.rmatvec, shift, start, function, lambda basis: basis @ flat.flows.earned)
+            result, _ = projected(resolvent.rmatvec, shift, start, function, lambda basis: basis @ chain.earned)
             found[variant, members] = result.reshape(-1, len(some), len(order))[order, :, np.arange(len(order))].T
     return found[1], 4 * np.abs(found[1] - found[0]) + 2000 * ROUNDOFF * np.abs(found[1])
 
 
-def total_cdf(flat: Flat, bound: float, times: Sequence[Fraction]) -> tuple[Floats, Floats]:
+def total_cdf(chain: Markovian, bound: float, times: Sequence[Fraction]) -> tuple[Floats, Floats]:
     """The chance that the first output, accumulated, is at most the bound.
 
     After Sericola, "Occupation times in Markov processes": given n steps of the uniformized chain, the chance
     of passing the bound is a Bernstein polynomial between each two levels of the reward.
     """
-    reward, rate = flat.flows.earned[:, [0]].toarray()[:, 0], flat.outflow.max() or 1.0
-    levels, instants, (start, _) = np.unique(reward), np.array([float(t) for t in times]), flat.initial()
+    reward, rate = chain.earned[:, [0]].toarray()[:, 0], chain.outflow.max() or 1.0
+    levels, instants, start = np.unique(reward), np.array([float(t) for t in times]), chain.start
     band = (
         np.searchsorted(
             levels, bound / np.maximum(instants, 1e-300) * (1 + 2 * ROUNDOFF * np.sign(bound)), side="right"
@@ -115,7 +131,7 @@ def total_cdf(flat: Flat, bound: float, times: Sequence[Fraction]) -> tuple[Floa
     inside = np.flatnonzero((band >= 0) & (band < len(levels) - 1) & (instants > 0))
     if not len(inside):
         return values, np.zeros(len(times))
-    count, bands, steps = _last_count(min(rate * instants[inside[-1]], 1e7)), len(levels) - 1, _step(flat, rate)
+    count, bands, steps = _last_count(min(rate * instants[inside[-1]], 1e7)), len(levels) - 1, _step(chain, rate)
     if (
         bands * count**2 * (steps.nnz + 3 * len(start) + 10_000) > _MOST_WORK / 3
         or bands * count * len(start) > _MOST_ENTRIES

@@ -1,0 +1,131 @@
+"""The method `hybrid`.
+
+The mean of the lower and the upper approximation is right to the second order in the step. Extrapolation
+raises that.
+"""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+
+import numpy as np
+from scipy import sparse
+
+from symspn.analysis.methods.base import Times
+from symspn.analysis.methods.refining import Refining, Way, dividing_step, sampled_clock
+from symspn.analysis.run import Run
+from symspn.errors import LimitError
+from symspn.model.columns import Column
+from symspn.model.expression import Expression
+from symspn.numeric import extrapolation, stepping
+from symspn.numeric.delay import exact
+from symspn.numeric.hybrid.grid import Grid
+from symspn.numeric.hybrid.solve import Plan
+from symspn.numeric.markov import Floats
+from symspn.numeric.outputs import Outputs
+from symspn.statespace.rewards import Reward
+
+
+class _Hybrid(Way):
+    def __init__(self, run: Run, passage: Expression | None, times: Times = ()) -> None:
+        super().__init__(run, passage)
+        aligned = [*times[:6]] if len(times) <= 6 else []
+        for primitive in run.distributions:
+            reward, bound = run.accumulated(primitive)
+            aligned += [abs(exact(bound / level)) for level in reward.values if level != 0 and bound.is_finite]
+        self._plan = plan = Plan(
+            self.graph, run.semantics.constant_samples(), 1.1 * float(times[-1]) + 1e-9 if times else math.inf, aligned
+        )
+        self.is_exact = plan.is_exact and not times
+        # At a tick, and where a rank decides an accidental tie, the two approximations err to the same side.
+        self.order = 1 if times or plan.blocks.is_ranked else 2
+        self.finenesses = [n for n in extrapolation.GENTLE if not times or n * plan.lattice >= 3 * plan.step]
+        if run.options.step is not None:
+            plan.step, self.fixed = dividing_step(run, plan.lattice), 1
+        self._undecided: list[float] = []
+        self._finest = 1
+
+    def _grids(self, fineness: int, outputs: Outputs) -> list[Grid]:
+        if not self.is_exact and not self.states and self.fixed is None:
+            self._plan.grids(self.finenesses[2], outputs)  # refuse now if too few grids would fit
+        grids = self._plan.grids(fineness, outputs)
+        self.states = grids[0].size
+        return grids
+
+    def _note_undecided(self, fineness: int, amount: float) -> None:
+        """Accidental ties grow rarer as the step shrinks; those that do not are the net's own."""
+        self._undecided.append(amount)
+        lasting = self.is_exact or (
+            len(self._undecided) > 2 and amount > (self._finest / fineness) ** 0.3 * self._undecided[-2]
+        )
+        self._finest = fineness
+        if self._plan.may_tie and lasting and amount > 1e-12:
+            raise self._plan.blocks.ambiguities()[1][0]
+
+    def described(self, fineness: int) -> str:
+        self.facts["step"] = step = float(self._plan.step / fineness)
+        return f"{'the net is clocked, so the grid is exact; ' if self.is_exact else ''}step {step:.6g}, {self.states:,} states"
+
+    def long_run(self, fineness: int, rewards: list[Reward], tolerance: float) -> tuple[Floats, Floats]:
+        graph, found = self.graph, []
+        alive = sparse.csr_array(1.0 * (~graph.stopped & ~graph.vanishing)[:, None])
+        outputs = Outputs.of(graph, rewards) if rewards else Outputs.of_rates(graph, alive)
+        tolerance = 1e-8 if self.is_exact else tolerance
+        count, outputs = (
+            outputs.count,
+            outputs.beside(Outputs.of_rates(graph, sparse.eye_array(len(graph), format="csr"))),
+        )
+        for grid in self._grids(fineness, outputs):
+            earned, ended, residual = self._plan.long_run(grid, not rewards, tolerance)
+            values, errors = (
+                earned[:count],
+                residual * (np.abs(earned[:count]) + abs(outputs.rate[:, :count]).max(axis=0).toarray()),
+            )
+            if not rewards:
+                values, errors = self._mean_time(earned, ended, residual / float(grid.step))
+            found.append((values, errors))
+        self._note_undecided(fineness, earned[-1])
+        self.shares = np.maximum(earned[count:-1], 0) if rewards else None
+        self.bounds = found[0][0], found[-1][0]
+        return tuple(np.mean(found, axis=0))  # type: ignore[return-value]
+
+    def _mean_time(self, earned: Floats, ended: float, doubt: float) -> tuple[Floats, Floats]:
+        blocks = self._plan.blocks
+        dead = {
+            node.marking
+            for shape, closed in blocks.closed().items()
+            for node, shut in zip(blocks.members[shape], closed, strict=True)
+            if shut
+        }
+        if (
+            sum(earned[1 + marking] for marking in dead if not self.graph.stopped[marking]) > 0.5
+            and abs(ended) <= doubt
+        ):
+            return np.array([np.inf]), np.zeros(1)
+        if not ended > 10 * doubt:
+            raise LimitError("the target is reached too rarely for a grid to tell how soon; use the method `phase`")
+        return earned[:1] / ended, earned[:1] / ended * doubt / ended
+
+    def curves(self, fineness: int, outputs: Outputs, times: Times, tolerance: float) -> tuple[Floats, Floats]:
+        order = np.append(outputs.order, 1)
+        counted = np.append(outputs.impulsive(self.graph), False)
+        found = [
+            stepping.interpolated(grid, self._plan.lattice, order, counted, times)
+            for grid in self._grids(fineness, outputs)
+        ]
+        self._note_undecided(fineness, found[0][-1, -1])
+        self.bounds = found[0][:, :-1], found[-1][:, :-1]
+        return np.mean(self.bounds, axis=0), 1e-13 * np.abs(self.bounds[0])
+
+    def total_cdf(self, fineness: int, reward: Column, bound: Fraction, times: Times) -> tuple[Floats, Floats]:
+        rates = reward.map(exact, object)
+        found = [stepping.total_cdf(grid, rates, bound, times) for grid in self._grids(fineness, self.nothing)]
+        return np.mean(found, axis=0), np.zeros(1)
+
+
+class Hybrid(Refining):
+    name, way = "hybrid", _Hybrid
+
+    def refusal(self, run: Run, transient: bool) -> str | None:
+        return sampled_clock(run)

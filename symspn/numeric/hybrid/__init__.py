@@ -1,0 +1,1 @@
+"""After Haddad, Mokdad and Moreaux: general clocks tick on a grid, and exponential events stay exact between."""

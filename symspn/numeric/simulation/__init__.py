@@ -1,0 +1,1 @@
+"""Many replications of a net at once."""

@@ -1,0 +1,171 @@
+"""The event loop: one event in every replication at each turn."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from symspn.calculus.graphs import Indices
+from symspn.model.expression import Expression
+from symspn.numeric.markov import Floats
+from symspn.numeric.simulation.atlas import Atlas
+from symspn.numeric.simulation.meters import Meters
+from symspn.numeric.simulation.sampling import sampler
+from symspn.numeric.simulation.walkers import Timers, Walkers
+from symspn.statespace.cascade import time_stops_in
+from symspn.statespace.semantics import Semantics
+
+# Times that differ by this share of a delay are the same instant, as 0.1 + 0.2 and 0.3 are.
+_SAME_INSTANT = 1e-10
+_LONGEST_INSTANT = 20_000
+
+
+@dataclass
+class Tally:
+    """How often each transition has fired, and whether it has been seen ready to."""
+
+    fired: Indices
+    ready: np.ndarray
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(self.fired + other.fired, self.ready | other.ready)
+
+
+class Engine:
+    def __init__(self, semantics: Semantics, meters: Meters, stop: Expression | None) -> None:
+        self.semantics, self.meters = semantics, meters
+        self.atlas = Atlas(semantics, stop, meters.describe, meters.crossings)
+        self._general = np.array(semantics.general, dtype=np.intp)
+        drawn = [sampler(semantics, t) for t in semantics.general]
+        self._draws, self.typical = [draw for draw, _ in drawn], [length for _, length in drawn]
+        self._slack = [_SAME_INSTANT * length for length in self.typical]
+        self._policies = [semantics.transitions[t].policy for t in semantics.general]
+        # One more entry, for the turns at which nothing fires.
+        self._resets = [np.append(semantics.resampled_by(t), False) for t in semantics.general]
+
+    def is_exponential(self, name: str) -> bool:
+        transition = self.semantics.transitions[self.semantics.numbers[name]]
+        return not (transition.is_general or transition.is_immediate)
+
+    def is_dead(self, markings: Indices) -> np.ndarray:
+        return ~self.atlas.pace.array[markings].any(axis=1)
+
+    def started(self, count: int) -> Walkers:
+        tokens, levels = (
+            np.repeat(self.semantics.initial, count, axis=1),
+            np.repeat(self.meters.initial_levels[:, None], count, axis=1),
+        )
+        return Walkers(
+            tokens,
+            np.zeros(count),
+            np.zeros((self.meters.count, count)),
+            levels,
+            [Timers.none(count) for _ in self._draws],
+        )
+
+    def run(self, walkers: Walkers, until: Floats, rng: np.random.Generator, most_turns: float = np.inf) -> Tally:
+        """Each to its own time, with the firings at that very instant; or as far as it gets."""
+        atlas, count = self.atlas, len(self.semantics.transitions)
+        walkers.marking = atlas.numbers(walkers.marking)
+        active, turns, tally = np.arange(len(until)), 0, Tally(np.zeros(count, dtype=int), np.zeros(count, dtype=bool))
+        self._settle(walkers, rng)
+        while len(active) and turns < most_turns:
+            part, ends, moving = walkers.part(active), until[active], np.ones(len(active), dtype=bool)
+            before = part.now.copy()
+            for turn in range(1, _LONGEST_INSTANT + 1):
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    fired = self._turn(part, ends, rng)
+                tally.fired += np.bincount(fired, minlength=count + 1)[:count]
+                moving = fired < count
+                if turn % 8 == 1:
+                    tally.ready |= atlas.pace.array[part.marking[:64]].any(axis=0)
+                if moving.sum() <= 0.6 * len(active) or atlas.is_full or turns + turn >= most_turns:
+                    break
+            else:
+                self._refuse_traps(part, fired, moving & (part.now == before))
+            walkers.take_back(active, part)
+            active, turns = active[moving], turns + turn
+            if atlas.is_full:
+                tokens = atlas.tokens.array[walkers.marking].T
+                atlas.clear()
+                walkers.marking = atlas.numbers(tokens)
+        walkers.marking = atlas.tokens.array[walkers.marking].T
+        return tally
+
+    def _refuse_traps(self, walkers: Walkers, fired: Indices, stuck: np.ndarray) -> None:
+        if stuck.any():
+            raise time_stops_in(
+                self.semantics, self.atlas.tokens_of(walkers.marking[stuck][0]), set(fired[stuck].tolist())
+            )
+
+    def _turn(self, walkers: Walkers, until: Floats, rng: np.random.Generator) -> Indices:
+        """The transition that each fires; their number where none does in time."""
+        atlas, marking, nothing = self.atlas, walkers.marking, len(self.semantics.transitions)
+        atlas.check_classes(marking)
+        count, left = len(marking), until - walkers.now
+        wait = rng.standard_exponential(count) * atlas.wait.array[marking]
+        fired, chance = np.zeros(count, dtype=np.intp), rng.random(count)
+        for t in range(nothing - 1):
+            fired += atlas.race.array[marking, t] <= chance
+        paces, slack = [], 0.0
+        for k, timers in enumerate(walkers.timers):
+            pace = atlas.speed.array[marking, k]
+            paces.append(
+                pace if len(timers.remaining) == 1 else pace * (timers.slots() < atlas.servers.array[marking, k])
+            )
+            soonest = np.where(paces[k] > 0, np.maximum(timers.remaining, 0) / paces[k], np.inf).min(axis=0)
+            fired[soonest < wait] = self._general[k]
+            wait, slack = np.minimum(wait, soonest), min(slack or np.inf, self._slack[k])
+        wait = self.meters.crossing(atlas, walkers, wait, fired)
+        late = ~(wait <= left + slack + 1e-15 * until) | (wait == np.inf)
+        fired[late] = nothing
+        wait = np.where(late, np.where(left < np.inf, np.maximum(left, 0), 0), wait)
+        self.meters.advance(atlas, walkers, wait)
+        walkers.now += wait
+        for timers, pace in zip(walkers.timers, paces, strict=True):
+            timers.remaining -= wait * pace
+        if len(paces) > 1:
+            self._break_ties(walkers, paces, fired, rng)
+        self.meters.count_firings(atlas, walkers, fired)
+        if late.any():
+            firing = np.flatnonzero(~late)
+            marking[firing] = atlas.after(marking[firing], fired[firing])
+        else:
+            walkers.marking = atlas.after(marking, fired)
+        for k, timers in enumerate(walkers.timers):
+            timers.remove(np.flatnonzero(fired == self._general[k]), self._slack[k])
+            if self._resets[k].any():
+                timers.held[self._resets[k][fired]] = 0
+        self._settle(walkers, rng)
+        return fired
+
+    def _settle(self, walkers: Walkers, rng: np.random.Generator) -> None:
+        for k, timers in enumerate(walkers.timers):
+            timers.settle(self._policies[k], self.atlas.servers.array[walkers.marking, k], self._draws[k], rng)
+
+    def _break_ties(self, walkers: Walkers, paces: list[Floats], fired: Indices, rng: np.random.Generator) -> None:
+        due = np.array(
+            [
+                ((timers.remaining <= slack) & (pace > 0)).sum(axis=0)
+                for timers, pace, slack in zip(walkers.timers, paces, self._slack, strict=True)
+            ]
+        )
+        tied = np.flatnonzero(((due > 0).sum(axis=0) > 1) & (fired < len(self.semantics.transitions)))
+        if not len(tied):
+            return
+        for timers, slack in zip(walkers.timers, self._slack, strict=True):
+            timers.remaining[timers.remaining <= slack] = 0
+        # Continuous delays that come this close do so by accident, and keep their order.
+        pointed = [
+            bool(law.impulses or any(piece.lattice for piece in law.pieces)) for law in self.semantics.laws.values()
+        ]
+        tied = tied[(due[pointed][:, tied] > 0).sum(axis=0) > 1]
+        cases = np.ascontiguousarray(np.vstack([walkers.marking[tied], due[:, tied]]).T)
+        _, first, which = np.unique(
+            cases.view(f"V{8 * cases.shape[1]}").ravel(), return_index=True, return_inverse=True
+        )
+        sums = np.array([self.atlas.tie(marking, counts) for marking, *counts in cases[first].tolist()]).reshape(
+            -1, len(due)
+        )
+        fired[tied] = self._general[(sums[which, :-1] <= rng.random((len(tied), 1)) * sums[which, -1:]).sum(axis=1)]
