@@ -191,3 +191,8 @@ def test_the_exact_methods_agree(seed):
             found = spn.transient(net, times, measures=measures, method="supplementary")
             for name in first:
                 agrees(found, name, first[name], first.error[name])
+
+
+def test_parallel_edges_add_up():
+    transitions = {"a": ("Exp(1)", "p", "q"), "b": ("Exp(2)", "p", "q"), "back": ("Exp(1)", "q", "p")}
+    agrees(spn.steady_state(net_of({"p": 1, "q": 0}, transitions), method="embedded"), "E(p)", 0.25)

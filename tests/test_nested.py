@@ -1,5 +1,6 @@
 """General clocks inside a period, against renewal-reward arguments."""
 
+import itertools
 import math
 
 import numpy as np
@@ -41,7 +42,7 @@ def test_a_task_under_a_timeout(work, law, timeout, limit):
         edges = [0, 0.5, 1, 2.5, 4, 10, 60]
         return sum(
             integrate.quad(function, a, b, epsabs=1e-14, epsrel=1e-13)[0]
-            for a, b in zip(edges, edges[1:], strict=False)
+            for a, b in itertools.pairwise(edges)
         )
 
     running = limit.sf if limit else lambda x: x < 2.5

@@ -3,13 +3,18 @@
 import json
 import tomllib
 
+import numpy as np
 import pytest
 import sympy as sp
 
 from tests.helpers import ROOT, at, command_json, model_text
 
 EVERY = json.loads((ROOT / "tests" / "reference.json").read_text())
-LINES = [line for line in EVERY if line["topic"] in ("closed-form", "concurrent")]
+LINES = [
+    line
+    for line in EVERY
+    if line["topic"] in ("closed-form", "concurrent") or (line["topic"], line["command"]) == ("fluid", "formula")
+]
 
 
 def label(line):
@@ -85,3 +90,20 @@ def test_the_transient_of_rejuvenation():
     assert printed["measures"]["available"]["value"] == pytest.approx(
         line["expect"]["available"], abs=line["tolerance"]
     )
+
+
+@pytest.mark.parametrize(
+    "line",
+    [line for line in EVERY if line["topic"] in ("unrestricted", "fluid") and line["command"] != "formula"],
+    ids=label,
+)
+def test_unrestricted(line):
+    options = [*settings(line.get("set", {})), *line.get("options", [])]
+    options += [f"--times={','.join(map(str, line['times']))}"] if "times" in line else []
+    printed = command_json(line["command"], model_text(line["model"]), *options)
+    expect = dict(line["expect"])
+    assert printed["states"] == expect.pop("states", printed["states"])
+    for name, expected in expect.items():
+        value, error = (np.array(printed["measures"][name][key]) for key in ("value", "error"))
+        assert (np.abs(value - expected) <= error + 1e-12).all()
+        assert (error <= line["tolerance"] * np.maximum(1, value)).all()

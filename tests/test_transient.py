@@ -1,5 +1,6 @@
 """Transient curves against renewal theory. Each check also holds the stated error to the true one."""
 
+import itertools
 import math
 import pickle
 import re
@@ -176,18 +177,15 @@ def test_three_levels_of_reward_by_two_methods():
 
 def repeated_job(t, w, lam=0.2, mu=2):
     """P(done by t) when every attempt needs w: n failed attempts, by inclusion and exclusion on those that pass w."""
+
+    def density(x, n, left):
+        return stats.gamma.pdf(x, n, scale=1 / lam) * special.gammainc(n, mu * (left - x))
+
     total = 0
-    for n in range(25):
-        for j in range(min(n, int(t / w - 1)) + 1 if t >= w else 0):
-            left = t - w * (j + 1)
-            spread = (
-                integrate.fixed_quad(
-                    lambda x: stats.gamma.pdf(x, n, scale=1 / lam) * special.gammainc(n, mu * (left - x)), 0, left, n=40
-                )[0]
-                if n
-                else 1
-            )
-            total += (-1) ** j * math.comb(n, j) * math.exp(-lam * w * (j + 1)) * spread
+    for n, j in ((n, j) for n in range(25) for j in range(min(n + 1, int(t / w)))):
+        left = t - w * (j + 1)
+        spread = integrate.fixed_quad(density, 0, left, args=(n, left), n=40)[0] if n else 1
+        total += (-1) ** j * math.comb(n, j) * math.exp(-lam * w * (j + 1)) * spread
     return total
 
 
@@ -196,7 +194,7 @@ def test_pri_keeps_its_sample():
     mean = (
         sum(
             integrate.fixed_quad(np.vectorize(lambda w: repeated_job(t, w)), a, b, n=12)[0]
-            for a, b in zip(kinks, kinks[1:], strict=False)
+            for a, b in itertools.pairwise(kinks)
         )
         / 2
     )

@@ -9,6 +9,7 @@ from typing import Any
 from symspn.analysis.methods.base import Method, Solution, Times
 from symspn.analysis.methods.embedded import Embedded
 from symspn.analysis.methods.expanding import Discrete, Phase
+from symspn.analysis.methods.fluid import Fluid
 from symspn.analysis.methods.hybrid import Hybrid
 from symspn.analysis.methods.laplace import Laplace
 from symspn.analysis.methods.simulation import Simulation
@@ -24,7 +25,17 @@ from symspn.numeric.threads import one_thread
 
 METHODS: dict[str, Method] = {
     method.name: method
-    for method in (Symbolic(), Laplace(), Embedded(), Supplementary(), Phase(), Discrete(), Hybrid(), Simulation())
+    for method in (
+        Symbolic(),
+        Laplace(),
+        Embedded(),
+        Supplementary(),
+        Phase(),
+        Discrete(),
+        Hybrid(),
+        Fluid(),
+        Simulation(),
+    )
 }
 _FEW_MARKINGS, _COUNTED_MARKINGS = 40, 20_000
 
@@ -43,7 +54,7 @@ class Answer:
     def description(self, run: Run) -> dict[str, Any]:
         """The fields that every numeric result has."""
         try:
-            markings = run.graph(run.stops[0], _COUNTED_MARKINGS).tangible_count
+            markings = run.counts(run.graph(run.stops[0], _COUNTED_MARKINGS))[0]
         except UnsolvableError:  # only a simulation gets this far without a graph
             markings = None
         return {
@@ -76,12 +87,12 @@ def solved(run: Run, times: Times | None = None) -> Answer:
         # An approximation is no remedy for a good result, nor for chances beyond the range of floats.
         rough = tolerance > 1e-10 and run.options.method == "auto"
         if rough and (
-            (best and best.solution.worst <= 10 * tolerance)
+            (best and best.solution.worst <= min(10 * tolerance, 1e-2))
             or any(isinstance(f, RangeError) for f in failures.values())
         ):
             continue
         try:
-            if refusal := method.refusal(run, times is not None):
+            if refusal := method.objection(run, times is not None):
                 raise UnsolvableError(refusal)
             answer = _attempt(run, times, method, reason, run.options.tolerance or tolerance)
         except NoAnswerError:
@@ -116,6 +127,10 @@ def _candidates(run: Run, times: Times | None) -> Iterator[tuple[Method, str]]:
         yield METHODS[run.options.method], "as asked"
         return
     every = run.every_periods()
+    if run.levels is not None:
+        yield METHODS["fluid"], "the net has a fluid place"
+        yield METHODS["simulation"], "the method `fluid` was not enough"
+        return
     overlap = any(periods.overlap for periods in every)
     if not overlap:
         yield from _regenerative(run, times)

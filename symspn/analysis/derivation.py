@@ -8,20 +8,28 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import sympy as sp
 
+from symspn.analysis.methods import fluid
 from symspn.analysis.methods.base import defined
 from symspn.analysis.methods.symbolic import MOST_SYMBOLIC_MARKINGS
 from symspn.analysis.run import Run
 from symspn.analysis.signs import SignGuess
 from symspn.calculus.budget import DEFAULT_BUDGET, Budget
 from symspn.calculus.field import Field, Ratio
+from symspn.calculus.shifts import NoClosedFormError
 from symspn.calculus.tidy import Tidy
 from symspn.errors import LimitError, ModelError, shorten
 from symspn.model.expression import Expression
+from symspn.model.levels import Levels
 from symspn.model.scope import sides
-from symspn.statespace.graph import TooManyMarkingsError
+from symspn.statespace.bands import Spots
+from symspn.statespace.graph import TooManyMarkingsError, explore
 from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods
+from symspn.statespace.semantics import Semantics
 from symspn.symbolic import elimination, solve
+from symspn.symbolic.fluid import FluidForm
+
+_MOST_FLUID_MARKINGS = 80
 
 
 class Derivation:
@@ -35,6 +43,13 @@ class Derivation:
         self.tidy = Tidy(self.field, SignGuess(self.field, run.scope))
 
     def periods(self, passage: Expression | None = None) -> Periods:
+        if self.run.levels is not None:
+            raise NoClosedFormError(
+                "a fluid net has closed forms only for P, E and X in the steady state; use `steady` or `transient`"
+            )
+        return self._explored(passage)
+
+    def _explored(self, passage: Expression | None) -> Periods:
         try:
             return self.run.periods(passage, MOST_SYMBOLIC_MARKINGS)
         except TooManyMarkingsError:
@@ -46,7 +61,9 @@ class Derivation:
     def measures(self) -> dict[str, sp.Expr]:
         run, field = self.run, self.field
         found: dict[Hashable, Ratio | None] = dict.fromkeys(run.averages, field.zero)
-        if run.averages:
+        if run.averages and run.levels is not None:
+            found |= self._of_fluid()
+        elif run.averages:
             visits = self._noting_poles(solve.visits(self.periods(), field, run.rewards()), self.periods())
             found |= elimination.long_run(visits, elimination.Polynomials(field))
         for passage in run.passages:
@@ -55,6 +72,19 @@ class Derivation:
             found[passage] = elimination.mean_time(visits, solve.targets(periods), elimination.Polynomials(field))
         known = {unknown: found[primitive] for primitive, unknown in run.measures.unknowns.items()}
         return {name: self._combined(name, formula, known) for name, formula in run.measures.formulas.items()}
+
+    def _of_fluid(self) -> dict[Hashable, Ratio]:
+        run = self.run
+        if refusal := fluid.refusal(run):
+            raise NoClosedFormError(f"there is no closed form: {refusal}")
+        if len(self._explored(None).graph) > _MOST_FLUID_MARKINGS:
+            raise LimitError(
+                f"the net has more than {_MOST_FLUID_MARKINGS} markings and bands, too many for a closed form. Use `steady`"
+            )
+        spots = fluid.spots_of(run, None)
+        own = Levels(run.net, run.scope, [])
+        form = FluidForm(Spots(explore(Semantics(own.net, run.scope)), *own.levels.values()), self.field)
+        return form.means(spots, dict(zip(run.averages, fluid.powers_of(run, spots, run.averages), strict=True)))
 
     def probabilities(self) -> dict[Marking, sp.Expr]:
         graph = self.periods().graph

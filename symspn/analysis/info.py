@@ -100,16 +100,17 @@ def _described(run: Run) -> Info:
     classes = closed_classes(len(graph), graph.source, graph.target)
     return Info(
         run.net.name,
-        found.name,
+        found.name if run.levels is None else f"fluid, over a discrete part that is {found.name}",
         len(run.net.places),
-        len(transitions),
-        graph.tangible_count,
-        len(graph) - graph.tangible_count,
+        len(run.net.transitions),
+        *run.counts(graph),
         tuple(int((~graph.vanishing[members]).sum()) for members in classes),
         tuple(kinds),
         Frozen(
             {
-                name: method.refusal(run, not method.has_steady_state) or (method.has_steady_state and obstacle) or True
+                name: method.objection(run, not method.has_steady_state)
+                or (method.has_steady_state and obstacle)
+                or True
                 for name, method in METHODS.items()
             }
         ),

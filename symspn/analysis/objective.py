@@ -22,6 +22,7 @@ from symspn.analysis.run import Run
 from symspn.analysis.search import Point
 from symspn.calculus.balls import is_sharp, refined
 from symspn.calculus.budget import DEFAULT_BUDGET
+from symspn.calculus.shifts import NoClosedFormError
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError
 from symspn.model.expression import Expression, number
 from symspn.model.net import Net
@@ -124,7 +125,7 @@ class Objective:
                 return form
         try:
             form = self.derive(point)
-        except LimitError:
+        except (LimitError, NoClosedFormError):
             if self._options.method == "symbolic":
                 raise
             self.is_exact = False

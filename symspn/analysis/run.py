@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 import sympy as sp
 
 from symspn.analysis.options import Options
@@ -17,11 +18,13 @@ from symspn.model.checks import Names
 from symspn.model.columns import Column
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
+from symspn.model.levels import Levels
 from symspn.model.measures import Measures, without_totals
 from symspn.model.net import Net
 from symspn.model.scope import Scope, ShapeParametersError
 from symspn.numeric.outputs import Outputs
 from symspn.statespace.graph import MarkingGraph, explore
+from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods, find_periods, without_constant_samples
 from symspn.statespace.rewards import Reward, reward_of
 from symspn.statespace.semantics import Semantics
@@ -56,13 +59,14 @@ class Run:
         self.net, self.values = copy.copy(net), dict(values)
         self.names = Names(net, measures, values)
         self.scope = Scope(self.names.parameters, symbolic, self.names.signed)
-        self.semantics = Semantics(self.net, self.scope)
+        self.levels = Levels(self.net, self.scope, measures.values()) if net.fluids else None
+        self.semantics = Semantics(self.net if self.levels is None else self.levels.net, self.scope)
         self.selection = measures
         self.measures = Measures.of(measures, self.scope)
         for base, _ in map(without_totals, self.measures.unknowns):
             if base.value == "X" and len(base.operands) > 1:
                 self.semantics.worths.setdefault(self.semantics.numbers[base.operands[0].value], []).append(
-                    base.operands[1]
+                    self.lowered(base).operands[1]
                 )
         self._graphs: dict[Expression | None, MarkingGraph] = {}
         self._structure: dict[Hashable, Any] = {}
@@ -101,6 +105,22 @@ class Run:
                 groups.setdefault(self.passage_of(primitive), []).append(primitive)
         return groups
 
+    def lowered(self, primitive: Expression) -> Expression:
+        """In terms of the graph, whose markings hold the band of each level."""
+        return primitive if self.levels is None else self.levels.lowered(primitive)
+
+    def marking(self, tokens: Iterable[int]) -> Marking:
+        return Marking(tokens, {place: k for k, place in enumerate(self.net.places)})
+
+    def counts(self, graph: MarkingGraph) -> tuple[int, int]:
+        """Of the tangible and the vanishing markings."""
+        if self.levels is None:
+            return graph.tangible_count, len(graph) - graph.tangible_count
+        tokens = graph.tokens[: len(self.net.places)]
+        return np.unique(tokens[:, ~graph.vanishing], axis=1).shape[1], np.unique(
+            tokens[:, graph.vanishing], axis=1
+        ).shape[1]
+
     def graph(self, passage: Expression | None = None, limit: int | None = None) -> MarkingGraph:
         """Of the whole net; or up to the target of a passage, beyond which the net may do what it likes."""
         if passage not in self._graphs:
@@ -109,7 +129,7 @@ class Run:
                 self._graphs[passage] = explore(self.semantics, limit=limit)
             else:
                 with located("measures", self.measures.user_of(passage)):
-                    self._graphs[passage] = explore(self.semantics, passage.operands[0], limit)
+                    self._graphs[passage] = explore(self.semantics, self.lowered(passage).operands[0], limit)
                 self._warn_if_only_vanishing(passage)
         return self._graphs[passage]
 
@@ -144,7 +164,7 @@ class Run:
     def reward(self, primitive: Expression) -> Reward:
         graph = self.graph(self.passage_of(primitive))
         with located("measures", self.measures.user_of(primitive)):
-            return reward_of(without_totals(primitive)[0], graph)
+            return reward_of(self.lowered(without_totals(primitive)[0]), graph)
 
     def rewards(self) -> dict[Any, Reward]:
         return {primitive: self.reward(primitive) for primitive in self.averages}
@@ -204,7 +224,10 @@ class Run:
 
     def _warn_if_only_vanishing(self, passage: Expression) -> None:
         graph = self._graphs[passage]
-        if not graph.stopped.any() and self.semantics.columns.holds(passage.operands[0], graph.tokens).any():
+        if (
+            not graph.stopped.any()
+            and self.semantics.columns.holds(self.lowered(passage).operands[0], graph.tokens).any()
+        ):
             result = "infinite" if passage.value == "MeanTimeTo" else "0"
             warn(f"{passage} is {result}: the condition holds only in vanishing markings, where no time is spent")
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,8 +65,8 @@ class _Probabilities:
 
     @classmethod
     def of(cls, run: Run, solution: Solution) -> Callable[[], Mapping[Marking, float]]:
-        if solution.seen is not None:
-            return partial(dict, solution.seen)
+        if solution.by_marking is not None:
+            return solution.by_marking
         if solution.shares is None:
             return _Later(run.net, run.values, replace(run.options, executor=None))
         graph = run.graph()

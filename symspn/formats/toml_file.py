@@ -12,13 +12,13 @@ from typing import Any
 
 import tomli_w
 
-from symspn.errors import ModelError, UnsolvableError, located, shorten, unknown
+from symspn.errors import ModelError, located, shorten, unknown
 from symspn.formats.files import read_text, write_text
 from symspn.model.checks import Names
 from symspn.model.expression import Expression
-from symspn.model.net import INFINITE, TRANSITION_KEYS, Net, Transition, blaming
+from symspn.model.net import FLUID_KEYS, INFINITE, TRANSITION_KEYS, Net, Transition, blaming
 
-_TABLES = ("parameters", "places", "transitions", "measures")
+_TABLES = ("parameters", "places", "fluid", "transitions", "measures")
 _KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[\w-]+)"""
 _LINE_START = re.compile(rf"\s*(\[?)\s*({_KEY}(?:\s*\.\s*{_KEY}){{0,3}})\s*[=\]]")
 
@@ -42,6 +42,10 @@ def save(net: Net, path: str | os.PathLike[str]) -> None:
         "name": str(net.name),
         "parameters": {name: "free" if value is None else _default(value) for name, value in parameters.items()},
         "places": {name: _plain(tokens) for name, tokens in net.places.items()},
+        "fluid": {
+            name: {key: _plain(node) for key, node in vars(fluid).items() if node is not None}
+            for name, fluid in net.fluids.items()
+        },
         "transitions": {name: _entry(transition) for name, transition in net.transitions.items()},
         "measures": {name: str(node) for name, node in net.measures.items()},
     }
@@ -65,8 +69,6 @@ def _document(text: str) -> dict[str, Any]:
 def _fill(net: Net, document: dict[str, Any]) -> None:
     for key, value in document.items():
         with located(key):
-            if key == "fluid":
-                raise UnsolvableError("no method takes fluid places yet")
             if key not in ("name", *_TABLES):
                 raise unknown("key", key, ["name", *_TABLES])
             if not isinstance(value, str if key == "name" else dict):
@@ -77,19 +79,26 @@ def _fill(net: Net, document: dict[str, Any]) -> None:
         net.parameter(name, default)
     for name, tokens in document.get("places", {}).items():
         net.place(name, tokens)
+    for name, entry in document.get("fluid", {}).items():
+        _check_entry(entry, ("fluid", name), FLUID_KEYS, "flow", '"peak*on - drain"')
+        net.fluid(name, **entry)
     for name, entry in document.get("transitions", {}).items():
-        with located("transitions", name):
-            if not isinstance(entry, dict):
-                raise ModelError('expected a table such as { input = "up", delay = "Exp(1)" }')
-            for key in entry:
-                if key not in TRANSITION_KEYS:
-                    with located("transitions", name, key):
-                        raise unknown("key", key, TRANSITION_KEYS)
-            if "delay" not in entry:
-                raise ModelError('it has no delay; add one, such as delay = "Exp(1)" or delay = "Immediate"')
+        _check_entry(entry, ("transitions", name), TRANSITION_KEYS, "delay", '"Exp(1)"')
         net.transition(name, **entry)
     for name, definition in document.get("measures", {}).items():
         net.measure(name, definition)
+
+
+def _check_entry(entry: Any, where: tuple[str, str], keys: tuple[str, ...], needed: str, example: str) -> None:
+    with located(*where):
+        if not isinstance(entry, dict):
+            raise ModelError(f"expected a table such as {{ {needed} = {example} }}")
+        for key in entry:
+            if key not in keys:
+                with located(*where, key):
+                    raise unknown("key", key, keys)
+        if needed not in entry:
+            raise ModelError(f"it has no {needed}; add one, such as {needed} = {example}")
 
 
 def _lines(text: str) -> dict[tuple[str, ...], int]:

@@ -13,13 +13,16 @@ from symspn.model.composite import DENSITY_VARIABLE, Pdf
 from symspn.model.distributions import Exp, General, LogNormal
 from symspn.model.expression import CONSTANTS, FUNCTIONS, Expression
 from symspn.model.measures import PRIMITIVES, is_primitive, selected
-from symspn.model.net import ANY, Net, Transition
+from symspn.model.net import ANY, FLUID_KEYS, Net, Transition
 from symspn.model.scope import Scope
 
 _NO_MARKING = {
     "delay": "only the rate of Exp may depend on the marking; to slow a clock down, use `speed`",
     "measures": "a measure must wrap it, as in E({0}) or P({0} > 0)",
 }
+
+
+_COUNTS = ("input", "output", "inhibit", "update", "servers")
 
 
 class Names:
@@ -40,7 +43,7 @@ class Names:
         self.structural: set[str] = set()
         self.unspecified: set[str] = set()
         self._unresolved: list[tuple[tuple[str, ...], str]] = []
-        if not net.places:
+        if not (net.places or net.fluids):
             raise ModelError("the net has no place; declare some under [places]")
         for name, default in net.parameters.items():
             if default is not None:
@@ -49,6 +52,10 @@ class Names:
                     Scope({name: default}).parameter(name)
         for name, tokens in net.places.items():
             self._check(tokens, ("places", name), marking=False)
+        for name, fluid in net.fluids.items():
+            for key in FLUID_KEYS:
+                if (node := getattr(fluid, key)) is not None:
+                    self._check(node, ("fluid", name, key), marking=key == "flow")
         for transition in net.transitions.values():
             self._transition(transition)
         for name, node in [*selected(net, None).items(), *(measures or {}).items()]:
@@ -83,7 +90,7 @@ class Names:
             for place, node in getattr(transition, key).items():
                 if place not in net.places:
                     with located(*at, key):
-                        raise unknown("place", place, net.places)
+                        raise _not_tokens(place) if place in net.fluids else unknown("place", place, net.places)
                 self._check(node, (*at, key), marking=True, implied=key != "update")
         for key in ("resample_on", "yields_to"):
             for other in getattr(transition, key):
@@ -127,7 +134,9 @@ class Names:
 
     def _name(self, node: Expression, where: tuple[str, ...], marking: bool, implied: bool) -> None:
         name, net = node.value, self._net
-        if name in net.places:
+        if name in net.fluids and (node.operator == "tokens" or (where[0] == "transitions" and where[-1] in _COUNTS)):
+            raise _not_tokens(name)
+        if name in net.places or name in net.fluids:
             if not marking:
                 remedy = _NO_MARKING.get(where[0] if where[0] == "measures" else where[-1], "use parameters only")
                 raise ModelError(f"'{name}' is a place, and cannot stand here: {remedy.format(name)}")
@@ -140,7 +149,7 @@ class Names:
             self.parameters.setdefault(name, None)
         elif name in CONSTANTS:
             return
-        elif implied and not net._file and not difflib.get_close_matches(name, net.places, cutoff=0.8):
+        elif implied and not net._file and not difflib.get_close_matches(name, [*net.places, *net.fluids], cutoff=0.8):
             self.parameters.setdefault(name, None)
         else:
             self._unresolved.append((where, name))
@@ -166,13 +175,19 @@ class Names:
 
     def _condition(self, node: Expression | None) -> None:
         if node is not None and not node.is_condition:
-            if node.operator == "name" and node.value not in {*self._net.places, *self.parameters}:
+            if node.operator == "name" and node.value not in {*self._net.places, *self._net.fluids, *self.parameters}:
                 raise unknown("name", node.value, self._net.places)
             raise ModelError(f"'{shorten(node)}' is a number, not a condition; write {shorten(node)} > 0, say")
 
     def _unknown(self, name: str, where: tuple[str, ...]) -> ModelError:
         measures = self._net.measures if where[0] == "measures" else ()
-        return unknown("name", name, [*self._net.places, *self.parameters, *measures])
+        return unknown("name", name, [*self._net.places, *self._net.fluids, *self.parameters, *measures])
+
+
+def _not_tokens(name: str) -> ModelError:
+    return ModelError(
+        f"'{name}' is a fluid place, and holds a level where tokens are needed; change it by its `flow`, and test it in a `guard`"
+    )
 
 
 def _check_form(node: Expression) -> None:

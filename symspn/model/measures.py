@@ -39,7 +39,7 @@ def declared(net: Net) -> dict[str, Expression]:
     """The net's measures; with none, E of each place and X of each transition."""
     calls = [
         Expression("call", (Expression("name", value=name),), function)
-        for function, names in [("E", net.places), ("X", net.transitions)]
+        for function, names in [("E", [*net.places, *net.fluids]), ("X", net.transitions)]
         for name in names
     ]
     return dict(net.measures) or {str(call): call for call in calls}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
+from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -55,6 +56,18 @@ class Transition:
         return not self.is_immediate and (not isinstance(self.delay, Exp) or self.policy == "pri")
 
 
+@dataclass(frozen=True)
+class Fluid:
+    """A place that holds a real level."""
+
+    initial: Expression
+    flow: Expression
+    bound: Expression | None
+
+
+FLUID_KEYS = ("initial", "flow", "bound")
+
+
 class Net:
     """A stochastic Petri net. Its parts may be added in any order; names are checked when it is analysed."""
 
@@ -62,6 +75,7 @@ class Net:
         self.name = name
         self._parameters: dict[str, Expression | None] = {}
         self._places: dict[str, Expression] = {}
+        self._fluids: dict[str, Fluid] = {}
         self._transitions: dict[str, Transition] = {}
         self._measures: dict[str, Expression] = {}
         # For a net from a file: the file's name, and the line of each (table, name) or (table, name, key).
@@ -78,6 +92,10 @@ class Net:
         return MappingProxyType(self._places)
 
     @property
+    def fluids(self) -> Mapping[str, Fluid]:
+        return MappingProxyType(self._fluids)
+
+    @property
     def transitions(self) -> Mapping[str, Transition]:
         return MappingProxyType(self._transitions)
 
@@ -88,13 +106,18 @@ class Net:
     def parameter(self, name: str | sp.Symbol, default: Quantity | None = None) -> None:
         """Declare a parameter. SymPy symbols need this only to have a default."""
         name = name.name if isinstance(name, sp.Symbol) else name
-        with self._adding("parameters", name, self._parameters, self._places):
+        with self._adding("parameters", name, self._parameters, ChainMap[str, Any](self._places, self._fluids)):
             free = default is None or (isinstance(default, str) and default.strip() == "free")
             self._parameters[name] = None if free else expression(default)
 
     def place(self, name: str, tokens: Quantity = 0) -> None:
-        with self._adding("places", name, self._places, self._parameters):
+        with self._adding("places", name, self._places, ChainMap[str, Any](self._parameters, self._fluids)):
             self._places[name] = expression(tokens)
+
+    def fluid(self, name: str, initial: Quantity = 0, *, flow: Quantity, bound: Quantity | None = None) -> None:
+        """Add a place that holds a real level. `flow` is its net rate of change, an expression in the marking."""
+        with self._adding("fluid", name, self._fluids, ChainMap[str, Any](self._places, self._parameters)):
+            self._fluids[name] = Fluid(expression(initial), expression(flow), _optional(bound))
 
     def transition(
         self,
@@ -151,8 +174,8 @@ class Net:
                 raise ModelError("a name must be text on one line, not empty and without backticks")
             if name in own:
                 raise ModelError("it is declared twice; rename one")
-            if name in (shared or {}):
-                raise ModelError("a place and a parameter cannot share a name; rename one")
+            if shared is not None and name in shared:
+                raise ModelError("places, fluid places and parameters cannot share a name; rename one")
             yield
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from symspn.calculus.graphs import reachable
 from symspn.errors import LimitError, ModelError, NoAnswerError, quoted
@@ -25,7 +25,7 @@ from symspn.statespace.semantics import Semantics
 
 FRESH = -1
 _RESTARTED = 10**6  # added to a slot's origin when pri takes its age
-_MOST_STATES = 200_000
+_MOST_STATES = 50_000
 
 
 class Move(NamedTuple):
@@ -65,6 +65,8 @@ class Cascade:
 
 class Markings(Protocol):
     semantics: Semantics
+    # Whether the net stops somewhere. All that matters then is when it does.
+    stops: bool
 
     def moves(self, marking: int) -> Sequence[Move]: ...
 
@@ -78,6 +80,7 @@ class GraphMarkings:
     def __init__(self, graph: MarkingGraph, pace: np.ndarray) -> None:
         self.semantics, self._graph, self._pace = graph.semantics, graph, pace
         self.busy_servers = graph.semantics.busy_clocks(graph.tokens)
+        self.stops = bool(graph.stopped.any())
         self.moves = cache(self._moves)
 
     def _moves(self, marking: int) -> Sequence[Move]:
@@ -204,7 +207,9 @@ class Cascades:
         ends = [_outcome(state, count) for state, steps, count in zip(states, every, visits, strict=True) if not steps]
         return Cascade(ends, earned, ranked, ambiguity)
 
-    def _factorised(self, states: list[_State], every: list[list[_Step]], links: list[tuple[int, int, float]]):  # type: ignore[no-untyped-def]
+    def _factorised(
+        self, states: list[_State], every: list[list[_Step]], links: list[tuple[int, int, float]]
+    ) -> SuperLU:
         source, target, chances = map(np.array, zip(*links, strict=True))
         escapes = reachable(len(states), target, source, np.flatnonzero([not steps for steps in every]))
         if not escapes.all():
@@ -214,19 +219,23 @@ class Cascades:
         return splu(sparse.eye_array(len(states), format="csc") - moves)
 
     def _ambiguity(
-        self, states: list[_State], numbers: dict[_State, int], every: list[list[_Step]], factors
-    ) -> ModelError | None:  # type: ignore[no-untyped-def]
+        self, states: list[_State], numbers: dict[_State, int], every: list[list[_Step]], factors: SuperLU
+    ) -> ModelError | None:
         """Each end and each kind of firing gets a random worth; then each class must promise the same."""
         rng, semantics = np.random.default_rng(0), self._semantics
         worths: dict[object, float] = defaultdict(rng.random)
 
         def worth(marking: int, move: Move | None) -> float:
-            if move is None:
+            if move is None or self._markings.stops:
                 return 0
             return worths[move.transition, semantics.impulses(move.transition, self._markings.tokens_of(marking))]
 
         gains = [
-            sum(p * worth(m, move) for _, p, _, move in steps) if steps else rng.random()
+            sum(p * worth(m, move) for _, p, _, move in steps)
+            if steps
+            else 1
+            if self._markings.busy(m) is None
+            else rng.random()
             for (m, _), steps in zip(states, every, strict=True)
         ]
         promised = factors.solve(np.array(gains))

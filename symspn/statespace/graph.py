@@ -135,6 +135,7 @@ class _Search:
         vanishing, stopped = (np.concatenate(part) for part in zip(*self._flags, strict=True))
         kind = np.min_scalar_type(-int(self._packing.capacity.max()) - 1)
         tokens = np.concatenate([self._packing.unpack(level).astype(kind) for level in self._levels], axis=1)
+        target.flags.writeable = False  # matrices share it, and must not sort it
         return MarkingGraph(self._semantics, tokens, vanishing, stopped, source, target, via)
 
     def _advance(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import ClassVar
@@ -29,7 +29,7 @@ _PROBABILITIES = ("P", "Reached", "TotalCdf")
 
 @dataclass(frozen=True)
 class Solution:
-    """`shares` has the probability of each marking of the graph, if it came for free; without a graph, `seen` has.
+    """`shares` has the probability of each marking of the graph, if it came for free; else `by_marking` may give it.
 
     `states` counts the method's own states, if they are not the markings. `notes` become warnings, and
     `detail` is added to the reason for the method.
@@ -43,7 +43,7 @@ class Solution:
     jumps: tuple[float, ...] = ()
     facts: Mapping[str, object] = field(default_factory=dict)
     is_approximate: bool = False
-    seen: Mapping[Marking, float] | None = None
+    by_marking: Callable[[], Mapping[Marking, float]] | None = None
 
     def excess(self, name: str) -> Floats:
         """The error, relative to the value where that is above 1."""
@@ -60,9 +60,15 @@ class Method:
     name: ClassVar[str]
     has_steady_state: ClassVar[bool] = True
     has_transient: ClassVar[bool] = True
+    takes_fluid: ClassVar[bool] = False
+
+    def objection(self, run: Run, transient: bool) -> str | None:
+        """Why it cannot take the run, if it cannot."""
+        if run.levels is not None and not self.takes_fluid:
+            return f"the net has a fluid place, '{next(iter(run.net.fluids))}'; use the method `fluid` or `simulation`"
+        return self.refusal(run, transient)
 
     def refusal(self, run: Run, transient: bool) -> str | None:
-        """Why it cannot take the run, if it cannot."""
         return next(filter(None, (periods.overlap for periods in run.every_periods())), None)
 
     def tolerance_for(self, run: Run, transient: bool) -> float:

@@ -26,7 +26,7 @@ from symspn.statespace.cascade import are_synchronised
 from symspn.statespace.rewards import Reward
 from symspn.statespace.subordinated import Subordinated
 
-_MOST_APPROXIMATE_STATES = 1_000_000
+_MOST_APPROXIMATE_STATES = 300_000
 
 
 class _Expanding(Way):
@@ -64,7 +64,7 @@ class _Expanding(Way):
             self.chain(fineness),
             self.graph,
             step and float(step),
-            min(tolerance * 1e-3, 1e-10) if not self.is_exact else tolerance,
+            tolerance * 1e-3 if not self.is_exact else tolerance,
         )
         if step is not None:
             self.facts["embedded_states"] = kept
@@ -190,7 +190,7 @@ class _Phase(_Expanding):
         if self.is_exact:
             return super().probes(times)
         shortest = min(delay.median for delay in self._fitted.values()) or 1
-        earlier = [Fraction(shortest * 2.0**k) for k in range(1, 14) if shortest * 2.0**k < times[-1]]
+        earlier = [t for k in range(1, 14) if (t := Fraction(shortest * 1.17 * 2**k)) < times[-1]]
         centres = sorted({*times, *earlier})
         near = {t: [t, t * 49 / 50, t * 51 / 50] for t in centres}
         every = sorted({probe for some in near.values() for probe in some})
@@ -200,7 +200,7 @@ class _Phase(_Expanding):
             result = errors.copy()
             resolved = max([t for t in earlier if t <= order * shortest / 4] or earlier[:1] or [times[-1]])
             worst = {t: errors[[place[probe] for probe in some]].max(axis=0) for t, some in near.items()}
-            for t, some in near.items():
+            for some in near.values():
                 result[[place[probe] for probe in some[1:] if probe not in times]] = 0
             for t in centres:
                 result[place[t]] = np.maximum(worst[t], worst[resolved] * (t > resolved)) if t in times else 0

@@ -39,12 +39,11 @@ class _Hybrid(Way):
         )
         self.is_exact = plan.is_exact and not times
         # At a tick, and where a rank decides an accidental tie, the two approximations err to the same side.
-        self.order = 1 if times or plan.blocks.is_ranked else 2
+        self.order = 1 if times or plan.blocks.is_ranked or plan.overshoots else 2
         self.finenesses = [n for n in extrapolation.GENTLE if not times or n * plan.lattice >= 3 * plan.step]
         if run.options.step is not None:
             plan.step, self.fixed = dividing_step(run, plan.lattice), 1
-        self._undecided: list[float] = []
-        self._finest = 1
+        self._ties: list[tuple[int, Floats]] = []
 
     def _grids(self, fineness: int, outputs: Outputs) -> list[Grid]:
         if not self.is_exact and not self.states and self.fixed is None:
@@ -53,15 +52,12 @@ class _Hybrid(Way):
         self.states = grids[0].size
         return grids
 
-    def _note_undecided(self, fineness: int, amount: float) -> None:
+    def _refuse_lasting_ties(self, fineness: int, amounts: Floats) -> None:
         """Accidental ties grow rarer as the step shrinks; those that do not are the net's own."""
-        self._undecided.append(amount)
-        lasting = self.is_exact or (
-            len(self._undecided) > 2 and amount > (self._finest / fineness) ** 0.3 * self._undecided[-2]
-        )
-        self._finest = fineness
-        if self._plan.may_tie and lasting and amount > 1e-12:
-            raise self._plan.blocks.ambiguities()[1][0]
+        self._ties.append((fineness, amounts))
+        coarser, before = self._ties[-2] if len(self._ties) > 2 else (fineness, 0 if self.is_exact else np.inf)
+        for k in np.flatnonzero((amounts > (coarser / fineness) ** 0.3 * before) & (amounts > 1e-12)):
+            raise self._plan.tie_errors[k]
 
     def described(self, fineness: int) -> str:
         self.facts["step"] = step = float(self._plan.step / fineness)
@@ -83,10 +79,10 @@ class _Hybrid(Way):
                 residual * (np.abs(earned[:count]) + abs(outputs.rate[:, :count]).max(axis=0).toarray()),
             )
             if not rewards:
-                values, errors = self._mean_time(earned, ended, residual / float(grid.step))
+                values, errors = self._mean_time(earned, ended, residual / self._plan.longest)
             found.append((values, errors))
-        self._note_undecided(fineness, earned[-1])
-        self.shares = np.maximum(earned[count:-1], 0) if rewards else None
+        self._refuse_lasting_ties(fineness, earned[outputs.count :])
+        self.shares = np.maximum(earned[count : outputs.count], 0) if rewards else None
         self.bounds = found[0][0], found[-1][0]
         return tuple(np.mean(found, axis=0))  # type: ignore[return-value]
 
@@ -108,14 +104,14 @@ class _Hybrid(Way):
         return earned[:1] / ended, earned[:1] / ended * doubt / ended
 
     def curves(self, fineness: int, outputs: Outputs, times: Times, tolerance: float) -> tuple[Floats, Floats]:
-        order = np.append(outputs.order, 1)
-        counted = np.append(outputs.impulsive(self.graph), False)
+        ties, count = np.ones(self._plan.tie_count, dtype=int), outputs.count
+        order, counted = np.append(outputs.order, ties), np.append(outputs.impulsive(self.graph), ties == 0)
         found = [
             stepping.interpolated(grid, self._plan.lattice, order, counted, times)
             for grid in self._grids(fineness, outputs)
         ]
-        self._note_undecided(fineness, found[0][-1, -1])
-        self.bounds = found[0][:, :-1], found[-1][:, :-1]
+        self._refuse_lasting_ties(fineness, found[0][-1, count:])
+        self.bounds = found[0][:, :count], found[-1][:, :count]
         return np.mean(self.bounds, axis=0), 1e-13 * np.abs(self.bounds[0])
 
     def total_cdf(self, fineness: int, reward: Column, bound: Fraction, times: Times) -> tuple[Floats, Floats]:

@@ -26,6 +26,7 @@ from symspn.model.measures import without_totals
 from symspn.model.net import Net
 from symspn.numeric.markov import Floats
 from symspn.numeric.simulation.engine import Engine, Tally
+from symspn.numeric.simulation.fluid import FluidMeters
 from symspn.numeric.simulation.intervals import Sample, has_drifted
 from symspn.numeric.simulation.meters import Meters
 from symspn.numeric.simulation.walkers import Walkers
@@ -34,7 +35,7 @@ from symspn.statespace.marking import Marking
 
 _GROUP, _BATCH = 2048, 8192
 # At the default tolerance: the events after which an absolute error will do, and those after which any must.
-_SOME_EVENTS, _MOST_EVENTS = 4e7, 4e8
+_SOME_EVENTS, _MOST_EVENTS = 1.5e7, 3e8
 _FEWEST_FIRINGS = 100
 
 
@@ -58,10 +59,9 @@ class _Job:
         depths: dict[Expression, int] = {}
         for base, order in map(self.meter, self.primitives):
             depths[base] = max(order, depths.get(base, 0))
-        return Engine(self.run.semantics, self.meters(depths), self.passage and self.passage.operands[0])
-
-    def meters(self, depths: dict[Expression, int]) -> Meters:
-        return Meters(self.run.semantics, depths)
+        semantics, levels = self.run.semantics, self.run.levels
+        meters = Meters(semantics, depths) if levels is None else FluidMeters(semantics, depths, levels)
+        return Engine(semantics, meters, self.passage and self.run.lowered(self.passage).operands[0])
 
     @staticmethod
     def meter(primitive: Expression) -> tuple[Expression, int]:
@@ -99,6 +99,7 @@ class _Effort:
 
 class Simulation(Method):
     name = "simulation"
+    takes_fluid = True
 
     def refusal(self, run: Run, transient: bool) -> str | None:
         return None
@@ -116,7 +117,11 @@ class Simulation(Method):
                 partial(_passage, _job(run, passage, [])), [passage], effort, run.options.executor
             )
             found[passage] = values[0], errors[0]
-        return replace(_solution(run, effort), measures=steady_measures(run, found), seen=markings)
+        return replace(
+            _solution(run, effort),
+            measures=steady_measures(run, found),
+            by_marking=markings and partial(dict, markings),
+        )
 
     def transient(self, run: Run, times: Times, tolerance: float) -> Solution:
         found: Found = {}
@@ -150,8 +155,8 @@ def _solution(run: Run, effort: _Effort) -> Solution:
 
 
 def _shares(run: Run, tokens: np.ndarray) -> dict[Marking, float]:
-    counts = Counter(map(tuple, tokens.T.tolist()))
-    return {Marking(key, run.semantics.places): count / tokens.shape[1] for key, count in sorted(counts.items())}
+    counts = Counter(map(tuple, tokens[: len(run.net.places)].T.tolist()))
+    return {run.marking(key): count / tokens.shape[1] for key, count in sorted(counts.items())}
 
 
 def _note_unseen(effort: _Effort, primitives: Iterable[Expression], unseen: np.ndarray, errors: Floats) -> None:
@@ -234,7 +239,12 @@ def _stage(job: _Job, end: float, stage: int, group: tuple[int, Walkers | None])
     walkers = walkers or engine.started(_GROUP)
     rng, start = job.stream(0, number, stage), walkers.now.copy()
     walkers.totals[:] = 0
-    tally = engine.run(walkers, end * (1 + rng.random(_GROUP) / 3), rng)
+    until, turns = end * (1 + rng.random(_GROUP) / 3), 100 * _MOST_EVENTS / _GROUP
+    tally = engine.run(walkers, until, rng, turns)
+    if (walkers.now < until * (1 - 1e-9)).any():
+        raise LimitError(
+            f"a replication took more than {turns:.0e} events before t = {end:.3g}; its rates may grow without bound"
+        )
     return (
         walkers,
         tally,

@@ -97,7 +97,7 @@ def _eliminated(weights: sparse.coo_array, block: int) -> Floats:
             wider = np.unique(np.concatenate([front, rows[new], columns[new], np.arange(start, end)]))
             grown, old = np.zeros((len(wider), len(wider))), np.searchsorted(wider, front)
             grown[np.ix_(old, old)] = dense
-            grown[np.searchsorted(wider, rows[new]), np.searchsorted(wider, columns[new])] += values[new]
+            np.add.at(grown, (np.searchsorted(wider, rows[new]), np.searchsorted(wider, columns[new])), values[new])
             kept = len(wider) - (end - start)
             times = grown[:kept, kept:] @ fundamental(grown[kept:, kept:], grown[kept:, :kept].sum(axis=1))
             if not np.isfinite(times).all():

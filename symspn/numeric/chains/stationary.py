@@ -7,6 +7,7 @@ with the right h it is constant. So the error in a mean is at most the residual 
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
@@ -27,7 +28,7 @@ from symspn.progress import progress
 # The first residual to aim at, as a share of the tolerance.
 _MARGIN = 1e-3
 _CHEAP, _BEARABLE, _MOST_ENTRIES = 5e8, 3e12, 3e8
-# Small values are refined until they have this relative error, whatever the tolerance.
+# Small values are refined until they have this relative error, unless the tolerance is loose.
 SIX_DIGITS = 1e-7
 
 
@@ -56,10 +57,14 @@ def stationary(
     plan = None if implicit is not None or frontal.is_wide(weights) else frontal.ordering(weights)
     if plan is not None and _prefers_elimination(weights, plan):
         return Eliminated(weights, plan, dropped)
+    # Iteration gets about as long as elimination would take, counted in nanoseconds.
+    bearable = plan is not None and plan.operations < _BEARABLE and plan.entries < _MOST_ENTRIES
+    patience = (
+        (plan.operations / 12 + 30_000 * len(plan.front)) / (8 * weights.nnz + 300_000) if plan and bearable else np.inf
+    )
     try:
-        solution = Iterated(
-            Jumps(weights) if implicit is None else ImplicitJumps(weights, implicit), dropped, tolerance, memory
-        )
+        jumps = Jumps(weights) if implicit is None else ImplicitJumps(weights, implicit)
+        solution = Iterated(jumps, dropped, tolerance, memory, max(60, patience))
     except StalledError:
         if implicit is not None:
             raise
@@ -110,7 +115,7 @@ class Iterated:
 
     how = "solved by Krylov iteration"
 
-    def __init__(self, jumps: Jumps, dropped: float, tolerance: float, memory: Memory) -> None:
+    def __init__(self, jumps: Jumps, dropped: float, tolerance: float, memory: Memory, patience: float) -> None:
         self._jumps, self._dropped, size = jumps, dropped, len(jumps.outflow)
         start = np.ones(size) if memory.visits is None else memory.visits * jumps.outflow
         self._shares, self._residual = start / start.sum(), np.inf
@@ -118,7 +123,14 @@ class Iterated:
             progress(f"solving {size:,} states", -np.log10(tolerance * _MARGIN)) as report,
             _aside(self._spread) as spread,
         ):
-            self._improve(tolerance * _MARGIN, report)
+            turns = itertools.count()
+
+            def watched(digits: float) -> None:
+                if next(turns) > patience:
+                    raise StalledError(size, 10.0**-digits)
+                report(digits)
+
+            self._improve(tolerance * _MARGIN, watched)
             self._condition = spread.result()
         if not self._residual * self._condition < 1e-2:
             self._improve(0)
@@ -135,7 +147,7 @@ class Iterated:
             total = _divisor(self._shares, time)
             value = float(self._shares @ gain) / total
             excess = gain - value * time
-            goal = min(tolerance * max(1, abs(value)) * 0.9, SIX_DIGITS * abs(value))
+            goal = min(tolerance * max(1, abs(value)) * 0.9, SIX_DIGITS * abs(value) if tolerance < 1e-9 else np.inf)
             error = self._distance * float(np.ptp(excess)) / 2 / total + 8 * ROUNDOFF * abs(value)
             if error <= goal or not excess.any():
                 return value, error

@@ -123,9 +123,8 @@ class EmbeddedChain:
         transient, solution = self._renewed
         if not self._time[transient].any():
             return 0, 0
-        rate, error = solution.ratio(
-            self._flow_into(stopped)[transient], self._time[transient], self._tolerance * 1e-300
-        )
+        flow, time = self._flow_into(stopped)[transient], self._time[transient]
+        rate, error = solution.ratio(flow, time, self._tolerance * abs(solution.ratio(flow, time, 1)[0]))
         if not rate > max(error, 1e-290):
             raise out_of_range()
         return 1 / rate, error / rate / (rate - error)

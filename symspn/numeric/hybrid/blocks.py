@@ -11,6 +11,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +23,7 @@ from symspn.numeric.outputs import floats, placed
 from symspn.statespace.cascade import FRESH, Cascade, Cascades, GraphMarkings, Node
 from symspn.statespace.graph import MarkingGraph
 
-MOST_CLOCKS, _MOST_CASCADES = 6, 300_000
+MOST_CLOCKS, _MOST_CASCADES, _MOST_TIES = 6, 300_000, 100
 # For each slot that is not due: its transition's place among the general ones, and its speed.
 Shape = tuple[tuple[int, float], ...]
 # None for an exponential event; else the axes that run out at a tick.
@@ -35,7 +36,7 @@ class Link:
 
     target: Shape
     origins: tuple[int, ...]
-    matrix: sparse.csr_array  # target's nodes × source's nodes
+    matrix: sparse.csr_array | np.ndarray  # target's nodes × source's nodes
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Blocks:
     def is_ranked(self) -> bool:
         return any(cascade.is_ranked for cascade in self.cascades)
 
-    @property
+    @cached_property
     def is_clocked(self) -> bool:
         """Whether no exponential event starts, pauses or resumes a clock, so that all keep to the grid."""
         return all(
@@ -89,10 +90,14 @@ class Blocks:
             for origin, slot in zip(link.origins, link.target, strict=True)
         )
 
-    def ambiguities(self) -> tuple[np.ndarray, list[ModelError]]:
-        """Which cascades hold a tie that nothing decides, and their errors."""
-        errors = [cascade.ambiguity for cascade in self.cascades]
-        return np.array([error is not None for error in errors]), [error for error in errors if error is not None]
+    def undecided(self, looked_for: bool) -> tuple[sparse.csr_array, list[ModelError]]:
+        """The ties that nothing decides, with one column each that marks their cascades. Past a few, they share one."""
+        found = {k: c.ambiguity for k, c in enumerate(self.cascades) if c.ambiguity is not None and looked_for}
+        errors = {str(error): error for error in found.values()}
+        number = {text: min(k, _MOST_TIES - 1) for k, text in enumerate(errors)}
+        rows, columns = np.array([(k, number[str(error)]) for k, error in found.items()], dtype=int).reshape(-1, 2).T
+        shape = len(self.cascades), min(len(errors), _MOST_TIES)
+        return placed(np.ones(len(rows)), rows, columns, shape), list(errors.values())
 
     def closed(self) -> dict[Shape, np.ndarray]:
         """Which nodes lie in a closed class, as far as the structure shows."""
@@ -136,7 +141,11 @@ class Blocks:
             return placed(values, rows.astype(int), columns.astype(int), size)
 
         links = [
-            Link(target, origins, matrix(entries, (len(self.members[target]), count)))
+            Link(target, origins, _quickest(matrix(entries, (len(self.members[target]), count))))
             for (target, origins), entries in self._links[shape, cause].items()
         ]
         return Events(links, matrix(self._uses[shape, cause], (count, len(self.cascades))))
+
+
+def _quickest(matrix: sparse.csr_array) -> sparse.csr_array | np.ndarray:
+    return matrix.toarray() if max(matrix.shape) <= 8 else matrix

@@ -21,8 +21,8 @@ class Grid:
     """A clock's residual counts units of its age; it loses speed/`pace` of them at each tick.
 
     `counts` has each clock's chances of 1, 2, ... units. A clock that starts between ticks counts the next
-    one in the lower approximation, and does not in the `upper`. The outputs get a last column: the ties
-    that nothing decides.
+    one in the lower approximation, and does not in the `upper`. The outputs get last columns for the
+    `ties` that nothing decides.
     """
 
     def __init__(
@@ -33,6 +33,7 @@ class Grid:
         step: Fraction,
         upper: bool,
         outputs: Outputs,
+        ties: sparse.csr_array,
     ) -> None:
         self._blocks, self.step, self._pace = blocks, step, pace
         spare = [
@@ -47,13 +48,13 @@ class Grid:
                 (slice(self.size, self.size + math.prod(sides)), sides),
                 self.size + math.prod(sides),
             )
-        self._upper, ambiguous = upper, sparse.csr_array(1.0 * blocks.ambiguities()[0][:, None])
-        earned = sparse.hstack([blocks.stay @ outputs.rate + blocks.fired @ outputs.impulse, ambiguous], format="csr")
+        self._upper = upper
+        earned = sparse.hstack([blocks.stay @ outputs.rate + blocks.fired @ outputs.impulse, ties], format="csr")
         self._earned = {
             key: (events.uses @ earned[: events.uses.shape[1]]).T.tocsr() for key, events in blocks.events.items()
         }
         self._at_once = earned[[0]].toarray()[0]
-        rate = sparse.hstack([outputs.rate, sparse.csr_array((len(blocks.graph), 1))], format="csr")
+        rate = sparse.hstack([outputs.rate, sparse.csr_array((len(blocks.graph), ties.shape[1]))], format="csr")
         self._rates = {
             shape: rate[[node.marking for node in nodes]].T.tocsr() for shape, nodes in blocks.members.items()
         }
@@ -64,7 +65,9 @@ class Grid:
                 self._rates[shape] = self._rates[shape] + self._earned[shape, None]
         self._rate = max((outflow.max() for outflow in self._outflow.values()), default=0)
         chances = poisson(self._rate * float(step))[1]
-        chances = chances[: np.count_nonzero(beyond(chances) > 1e-14 * self._rate * float(step)) + 1]
+        chances = chances[
+            : np.count_nonzero(beyond(chances) > (1e-15 if blocks.is_clocked else 1e-9) * self._rate * float(step)) + 1
+        ]
         self._chances = chances / chances.sum()
         links = sum(
             len(events.links) * (len(chances) if key[1] is None else 1) for key, events in blocks.events.items()
@@ -85,7 +88,7 @@ class Grid:
     def initial(self) -> tuple[Floats, Floats]:
         vector = np.zeros((self.size, 1))
         for link in self._blocks.start.links:
-            matrix = link.matrix.copy()
+            matrix = sparse.csr_array(link.matrix, copy=True)
             matrix.resize((self._layout[link.target][1][0], 1))
             self._carry(np.ones((1, 1)), [], Link(link.target, link.origins, matrix), vector, 1, late=False)
         return vector, self._at_once
@@ -150,7 +153,7 @@ class Grid:
         for axis, (origin, (k, speed)) in enumerate(zip(link.origins, link.target, strict=True), start=1):
             if origin == FRESH:
                 chances = np.roll(self._fresh[k], round(speed / self._pace[k])) if late else self._fresh[k]
-                moved = np.expand_dims(moved, axis) * chances.reshape(-1, *[1] * (moved.ndim - axis))
+                moved = moved[(*[slice(None)] * axis, None)] * chances.reshape(-1, *[1] * (moved.ndim - axis))
         self._tensor(result, link.target)[tuple(map(slice, moved.shape))] += moved
 
 

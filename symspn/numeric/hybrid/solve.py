@@ -21,7 +21,6 @@ from symspn.statespace.cascade import are_synchronised
 from symspn.statespace.graph import MarkingGraph
 
 _MOST_STATES, _LONGEST_AXIS, _MOST_SPEED_RATIO = 2e7, 200_000, 12
-_KEPT_VECTORS = 12
 
 
 class Plan:
@@ -50,9 +49,12 @@ class Plan:
         at_once = {t: delay.at_once for t, delay in zip(semantics.general, self._delays, strict=True)}
         self.blocks = Blocks(graph, at_once, set(semantics.general) - set(pointed), forgetful)
         self.may_tie = are_synchronised(graph, pointed) is not None or any(at_once.values())
+        self._ties, self.tie_errors = self.blocks.undecided(self.may_tie)
+        # A clock that loses several units at a tick may pass 0, always to the same side.
+        self.overshoots = self._pace != self._fastest
         timed = list(zip(self._delays, self._pace, self._fastest, strict=True))
         lengths = [delay.median / float(fastest) for delay, _, fastest in timed if delay.median]
-        scale, self._longest = min(lengths, default=1), max(lengths, default=1)
+        scale, self.longest = min(lengths, default=1), max(lengths, default=1)
         instants = [at / speed for delay, *speeds in timed for at, _ in delay.impulses for speed in speeds]
         edges = [edge / pace for delay, pace, _ in timed for edge in delay.edges]
         lattice = common_step(instants)
@@ -74,6 +76,10 @@ class Plan:
         self._rate = max(rates, default=0)
         widest = self.lattice if self.is_exact else min(scale / 2, max(1 / (self._rate or 1e-300), scale / 8))
         self.step = self.lattice / math.ceil(self.lattice / Fraction(widest))
+
+    @property
+    def tie_count(self) -> int:
+        return self._ties.shape[1]
 
     def grids(self, fineness: int, outputs: Outputs) -> list[Grid]:
         """The lower and the upper approximation, which are one if the net is clocked."""
@@ -97,7 +103,7 @@ class Plan:
             )
         paces = [float(pace) for pace in self._pace]
         return [
-            Grid(self.blocks, counts, paces, step, upper, outputs)
+            Grid(self.blocks, counts, paces, step, upper, outputs, self._ties)
             for upper in [False, True][: 2 - self.blocks.is_clocked]
         ]
 
@@ -107,7 +113,7 @@ class Plan:
         The fixed point of many ticks, found from the initial vector, is its limit in the mean. That holds for a
         periodic net and for several closed classes too. With `renews` the net starts again where it stops.
         """
-        ticks, start = max(1, math.ceil(self._longest / grid.step)), grid.initial()[0]
+        ticks, start = max(1, math.ceil(self.longest / grid.step)), grid.initial()[0]
         stopped = np.flatnonzero(self.blocks.graph.stopped[grid.markings]) if renews else np.zeros(0, dtype=int)
         rounds = int(3 * stepping.MOST_WORK / (grid.work * ticks))
         if rounds < 40:
@@ -131,25 +137,21 @@ class Plan:
             [
                 1,
                 *(
-                    events.uses.data.min() * self._longest
+                    events.uses.data.min() * self.longest
                     for (_, cause), events in self.blocks.events.items()
                     if cause is None
                 ),
             ]
         )
-        goal, vector = max(1e-14, 1e-5 * tolerance * slowest), advanced(start)[0]
-        vector += linalg.gcrotmk(
-            operator,
-            -(operator @ vector),
-            rtol=0,
-            atol=goal / math.sqrt(grid.size),
-            maxiter=max(2, min(rounds, 3000) // _KEPT_VECTORS),
-            m=_KEPT_VECTORS // 2,
-            k=_KEPT_VECTORS // 4,
-        )[0]
+        goal, vector = max(1e-14, (1e-6 if renews else 1e-4) * tolerance * slowest), advanced(start)[0]
+        # A long vector gets a short memory, so that the whole stays a small multiple of it.
+        kept = int(np.clip(4e6 / grid.size, 5, 40))
+        right, turns = -(operator @ vector), max(2, min(rounds, 3000) // kept)
+        reduction = min(0.1, goal / (np.abs(right).sum() or 1))
+        vector += linalg.gcrotmk(operator, right, rtol=reduction, atol=1e-17, maxiter=turns, m=kept, k=kept // 2)[0]
         after, earned, ended = advanced(vector)
         residual, time = float(np.abs(after - vector).sum()) + 1e-15 * ticks, ticks * float(grid.step)
-        if residual > 100 * goal + 1e-14 * ticks:
+        if residual > 30 * goal + 1e-14 * ticks:
             raise LimitError(
                 f"the long run on a grid of {grid.size:,} states did not converge (residual {residual:.0e}); use --method phase or simulation"
             )
@@ -157,4 +159,4 @@ class Plan:
             raise UnsolvableError(
                 "the long run hangs on a firing that the delays rule out, or make too rare for a grid; use --method phase"
             )
-        return earned / time, ended / time, residual / slowest * 100
+        return earned / time, ended / time, residual / slowest * 10

@@ -20,12 +20,13 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Protocol
 
 import numpy as np
 
 from symspn.numeric.laplace.fourier import Line
+from symspn.numeric.laplace.levels import Scales
 from symspn.numeric.laplace.series import NOW, Array, Domain, NotSplitError, TooManyDelaysError
-from symspn.numeric.laplace.system import System
 from symspn.numeric.markov import Floats
 from symspn.progress import progress
 
@@ -34,6 +35,17 @@ _MOST_REFINEMENTS = 22
 _MOST_WORK, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 3e9, 2e7, 2**18
 _FEW_DELAYS = 64
 _PLATEAU = 1e-11
+
+
+class Transform(Protocol):
+    """See `System`."""
+
+    scales: Scales
+    order: np.ndarray
+
+    def terms(self, domain: Domain, wanted: Collection[Fraction] | None = None) -> dict[Fraction, Array]: ...
+
+    def fastest_oscillation(self, t: float, horizon: Fraction) -> float: ...
 
 
 class _TooCostlyError(Exception):
@@ -60,7 +72,7 @@ class _Plan:
 class Inversion:
     """With `impulsive` the inverse may hold impulses. They are left out of the values, and listed apart."""
 
-    def __init__(self, system: System, horizon: Fraction, impulsive: bool = False, variant: int = 0) -> None:
+    def __init__(self, system: Transform, horizon: Fraction, impulsive: bool = False, variant: int = 0) -> None:
         self._system, self._horizon, self._impulsive, self._variant = system, horizon, impulsive, variant
         self._plans: list[_Plan] = []
         self._terms: dict[tuple[Line, float | None], tuple[Collection[Fraction] | None, dict[Fraction, Array]]] = {}
@@ -146,7 +158,9 @@ class Inversion:
                 return Stage(radius, sorted({NOW, *(tau for tau, term in terms.items() if term.any())}))
             except NotSplitError as error:
                 # A finer split lets more terms fade, but only down to the scale of the delays.
-                hopeless = isinstance(error, TooManyDelaysError) and radius < 2 * max(scales.edges)
+                hopeless = isinstance(error, TooManyDelaysError) and (
+                    radius < 2 * max(scales.edges) or not scales.typical
+                )
                 if hopeless or radius < 1e-5 * max(scales.edges):
                     break
                 radius /= 3

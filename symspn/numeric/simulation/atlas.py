@@ -25,14 +25,16 @@ Describer = Callable[[Tokens, Floats], Floats]
 
 
 class Atlas:
-    """`race` has the running sums of the rates, or of the weights in a vanishing marking. `described` is the caller's."""
+    """`race` has the running sums of the rates, or of the weights in a vanishing marking."""
 
     def __init__(
         self, semantics: Semantics, stop: Expression | None, describe: Describer, uncounted: Sequence[int] = ()
     ) -> None:
         self.semantics, self._stop, self._describe = semantics, stop, describe
         self._racing = [t not in (*semantics.general, *uncounted) for t in range(len(semantics.transitions))]
-        self._cascades = Cascades(self)
+        self.stops = stop is not None
+        instant = [t for t, law in semantics.laws.items() if not law.pieces and all(at == 0 for at, _ in law.impulses)]
+        self._cascades = Cascades(self, dict.fromkeys(instant, 1))
         self._has_classes = len({semantics.weight_class(t) for t in np.flatnonzero(semantics.immediate)}) > 1
         self.clear()
 
@@ -91,12 +93,12 @@ class Atlas:
         if self._has_classes:
             for marking in set(np.unique(markings[self.vanishing.array[markings]]).tolist()) - self._checked:
                 self._checked.add(marking)
-                self._refuse_ambiguity(marking, [0] * len(self.semantics.general))
+                self.check_instant(marking, [0] * len(self.semantics.general))
 
     def tie(self, marking: int, due: Sequence[int]) -> Floats:
         """The running sums of each general transition's chance to go first, given how many of its clocks are due."""
         if (marking, *due) not in self._ties:
-            self._refuse_ambiguity(marking, due)
+            self.check_instant(marking, due)
             semantics = self.semantics
             first = semantics.contenders(t for t, count in zip(semantics.general, due, strict=True) if count)[0]
             shares = semantics.shares(first, self.tokens_of(marking))
@@ -117,10 +119,10 @@ class Atlas:
     def tokens_of(self, marking: int) -> Tokens:
         return self.tokens.array[marking]
 
-    def _refuse_ambiguity(self, marking: int, due: Sequence[int]) -> None:
+    def check_instant(self, marking: int, due: Sequence[int]) -> None:
+        """Time must go on, and in a definite way."""
         slots = tuple(
-            tuple(k < count for k in range(max(busy, 0)))
-            for count, busy in zip(due, self.servers.array[marking], strict=True)
+            tuple(k < count for k in range(busy)) for count, busy in zip(due, self.servers.array[marking], strict=True)
         )
         if (ambiguity := self._cascades.when_due(Node(marking, slots), ()).ambiguity) is not None:
             raise ambiguity

@@ -13,12 +13,11 @@ from symspn.numeric.simulation.atlas import Atlas
 from symspn.numeric.simulation.meters import Meters
 from symspn.numeric.simulation.sampling import sampler
 from symspn.numeric.simulation.walkers import Timers, Walkers
-from symspn.statespace.cascade import time_stops_in
 from symspn.statespace.semantics import Semantics
 
 # Times that differ by this share of a delay are the same instant, as 0.1 + 0.2 and 0.3 are.
 _SAME_INSTANT = 1e-10
-_LONGEST_INSTANT = 20_000
+_LONGEST_INSTANT = 200  # turns, after which a replication that stands still is looked into
 
 
 @dataclass
@@ -83,7 +82,7 @@ class Engine:
                 if moving.sum() <= 0.6 * len(active) or atlas.is_full or turns + turn >= most_turns:
                     break
             else:
-                self._refuse_traps(part, fired, moving & (part.now == before))
+                self._refuse_traps(part, moving & (part.now == before))
             walkers.take_back(active, part)
             active, turns = active[moving], turns + turn
             if atlas.is_full:
@@ -93,11 +92,10 @@ class Engine:
         walkers.marking = atlas.tokens.array[walkers.marking].T
         return tally
 
-    def _refuse_traps(self, walkers: Walkers, fired: Indices, stuck: np.ndarray) -> None:
-        if stuck.any():
-            raise time_stops_in(
-                self.semantics, self.atlas.tokens_of(walkers.marking[stuck][0]), set(fired[stuck].tolist())
-            )
+    def _refuse_traps(self, walkers: Walkers, stuck: np.ndarray) -> None:
+        for k in np.flatnonzero(stuck)[:1]:
+            due = [int((timers.remaining[: timers.held[k], k] <= 0).sum()) for timers in walkers.timers]
+            self.atlas.check_instant(int(walkers.marking[k]), due)
 
     def _turn(self, walkers: Walkers, until: Floats, rng: np.random.Generator) -> Indices:
         """The transition that each fires; their number where none does in time."""

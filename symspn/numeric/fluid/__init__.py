@@ -1,0 +1,1 @@
+"""One fluid place over a Markovian discrete part."""

@@ -1,0 +1,106 @@
+"""Levels in a simulation: they move in straight lines, and reaching a threshold is an event."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+
+import numpy as np
+
+from symspn.calculus.graphs import Indices
+from symspn.errors import UnsolvableError, located, shorten
+from symspn.model.columns import Tokens
+from symspn.model.expression import Expression
+from symspn.model.levels import Levels
+from symspn.numeric.legendre import gauss
+from symspn.numeric.markov import Floats
+from symspn.numeric.outputs import floats
+from symspn.numeric.simulation.atlas import Atlas
+from symspn.numeric.simulation.meters import Meters
+from symspn.numeric.simulation.walkers import Walkers
+from symspn.statespace.rewards import finite_column
+from symspn.statespace.semantics import Semantics
+
+_OPERATIONS: dict[str, Callable[..., Floats]] = {
+    "+": lambda *terms: reduce(np.add, terms),
+    "*": lambda *factors: reduce(np.multiply, factors),
+    "-": np.negative,
+    "/": np.reciprocal,
+    "^": np.power,
+    "if": np.where,
+    **{name: getattr(np, name) for name in ("sqrt", "exp", "log")},
+}
+
+
+class FluidMeters(Meters):
+    """The atlas describes a marking by the parts of the measures that hold no level, and by each level's flow
+    and the edges of its band."""
+
+    def __init__(self, semantics: Semantics, depths: dict[Expression, int], levels: Levels) -> None:
+        super().__init__(semantics, depths)
+        self._levels = list(levels.levels.values())
+        self._number = {level.name: k for k, level in enumerate(self._levels)}
+        self._integrands = [self.integrand(levels.lowered(primitive)) for primitive in self.primitives]
+        self._parts = {
+            part: k for k, part in enumerate(dict.fromkeys(p for node in self._integrands for p in self._free(node)))
+        }
+        self.crossings = [semantics.numbers[name] for level in self._levels for name in level.crossings]
+        self.initial_levels = np.array([float(level.initial) for level in self._levels])
+        is_linear = all(not node.names & self._number.keys() or not node.operands for node in self._integrands)
+        self._rule = gauss(max(self._depths, default=1) if is_linear else 10)
+
+    def describe(self, tokens: Tokens, pace: Floats) -> Floats:
+        semantics, columns = self._semantics, []
+        for level in self._levels:
+            band, edges = tokens[semantics.places[level.band]], np.array([*map(float, level.thresholds), np.inf])
+            with located("fluid", level.name, "flow"):
+                flow = floats(finite_column(level.flow, semantics, tokens))
+            columns += [flow * (band % 2) * pace.any(axis=1), edges[band // 2], edges[(band + 1) // 2]]
+        return np.column_stack([*columns, *(floats(finite_column(part, semantics, tokens)) for part in self._parts)])
+
+    def crossing(self, atlas: Atlas, walkers: Walkers, wait: Floats, fired: Indices) -> Floats:
+        for k, level in enumerate(walkers.levels):
+            flow, low, high = atlas.described.array[walkers.marking, 3 * k : 3 * k + 3].T
+            for t, edge in zip(self.crossings[2 * k : 2 * k + 2], (high, low), strict=True):
+                time = np.where(
+                    atlas.pace.array[walkers.marking, t] > 0, np.where(flow != 0, (edge - level) / flow, 0), np.inf
+                )
+                fired[time < wait] = t
+                wait = np.minimum(wait, time)
+        return wait
+
+    def advance(self, atlas: Atlas, walkers: Walkers, wait: Floats) -> None:
+        super().advance(atlas, walkers, wait)
+        flow, low, high = (atlas.described.array[walkers.marking, k : 3 * len(self._levels) : 3].T for k in range(3))
+        walkers.levels = np.clip(walkers.levels + flow * wait, low, high)
+
+    def _value(self, atlas: Atlas, walkers: Walkers, marking: Indices, k: int) -> Floats:
+        return self._evaluated(self._integrands[k], atlas.described.array[marking], walkers.levels)
+
+    def _gains(self, atlas: Atlas, walkers: Walkers, k: int, wait: Floats) -> list[Floats]:
+        table, (nodes, weights) = atlas.described.array[walkers.marking], self._rule
+        moved = table[:, : 3 * len(self._levels) : 3].T * wait
+        values = np.array([self._evaluated(self._integrands[k], table, walkers.levels + x * moved) for x in nodes])
+        gains, values = [], np.where(wait > 0, values, 0)
+        for n in range(1, self._depths[k] + 1):
+            gains.append(weights @ values * wait**n)
+            weights = weights * (1 - nodes) / n
+        return gains
+
+    def _free(self, node: Expression) -> Iterator[Expression]:
+        if node.names.isdisjoint(self._number):
+            yield node
+        elif node.operands and (node.value or node.operator) not in _OPERATIONS:
+            raise UnsolvableError(f"{shorten(node)} cannot be taken of a level; use thresholds, as in P(level > 2)")
+        else:
+            for operand in node.operands:
+                yield from self._free(operand)
+
+    def _evaluated(self, node: Expression, table: Floats, levels: Floats) -> Floats:
+        if node in self._parts:
+            return table[:, 3 * len(self._levels) + self._parts[node]]
+        if not node.operands:
+            return levels[self._number[node.value]]
+        return _OPERATIONS[node.value or node.operator](
+            *(self._evaluated(part, table, levels) for part in node.operands)
+        )

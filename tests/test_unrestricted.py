@@ -1,0 +1,287 @@
+"""The methods for nets whose general clocks overlap freely."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import symspn as spn
+from tests.helpers import agrees, command, command_json, job, mg122, model, model_text, net_of
+from tests.random_nets import build, random_transitions
+
+
+@pytest.fixture(autouse=True)
+def short_simulations(monkeypatch):
+    """Small values settle for an absolute error sooner."""
+    monkeypatch.setattr("symspn.analysis.methods.simulation._SOME_EVENTS", 1e6)
+
+
+def covers(result, name, expected, tolerance=1e-4):
+    """A confidence interval misses once in twenty; twice its width, once in ten thousand."""
+    if result.method != "simulation":
+        agrees(result, name, expected, 1e-11, tolerance)
+        return
+    assert (np.abs(result[name] - np.asarray(expected)) <= 2 * result.error[name]).all()
+    assert (result.error[name] <= 0.01 * np.maximum(1, np.abs(result[name]))).all()
+
+
+def two_cycles(first, second, back="Det(1)", **keys):
+    transitions = {
+        "a": (first, "p", "q", keys.get("a", {})),
+        "a2": (back, "q", "p"),
+        "b": (second, "r", "s"),
+        "b2": (back, "s", "r"),
+    }
+    return net_of({"p": 1, "q": 0, "r": 1, "s": 0}, transitions, {"both": "P(p + r == 2)", "rate": "X(a)"})
+
+
+@pytest.mark.parametrize("method", ["hybrid", "phase", "discrete", "simulation"])
+def test_erlang_loss(method):
+    """Blocking depends on the service time only through its mean."""
+    found = spn.steady_state(model("mdck"), values={"K": 2, "c": 2, "lam": 1.5}, method=method)
+    blocked = 1.125 / (1 + 1.5 + 1.125)
+    assert found.approximate
+    assert "approximate" in str(found)
+    covers(found, "full", blocked)
+    covers(found, "served", 1.5 * (1 - blocked))
+
+
+def test_three_servers():
+    found = spn.steady_state(model("mdck"), values={"K": 3, "c": 3, "lam": 2})
+    covers(found, "full", (8 / 6) / (1 + 2 + 2 + 8 / 6))
+    assert found.facts["lower"]["P(queue == K)"] < found["full"] < found.facts["upper"]["P(queue == K)"]
+
+
+@pytest.mark.parametrize("method", ["phase", "auto"])
+def test_phase_type_delays_are_exact(method):
+    net = two_cycles(
+        "Erlang(3, 2)", "Mixture((0.5, Exp(1)), (0.5, PhaseType([1, 0], [[-2, 1], [0, -1]])))", "Erlang(2, 2)"
+    )
+    found = spn.steady_state(net, method=method)
+    assert (found.method, found.approximate) == ("phase", False)
+    agrees(found, "both", 0.6 * 0.5)
+    agrees(spn.transient(net, [1], measures={"f": "Reached(q == 1)"}, method="phase"), "f", [stats.gamma(3).cdf(2)])
+
+
+@pytest.mark.parametrize("method", ["discrete", "hybrid", "simulation"])
+def test_clocks_in_step_keep_their_phase(method):
+    """Periods of 2 and 4: both tokens are home during (0, 1) and (2, 3), not 3/8 of the time."""
+    net = two_cycles("Det(1)", "Det(3)")
+    found = spn.steady_state(net, method=method)
+    assert found.approximate == (method == "simulation")
+    covers(found, "both", 0.5, 1e-10)
+    curve = spn.transient(
+        net, [0.5, 1, 2, 3, 40.5], measures=["both", "Total(X(a))", "TotalCdf(p*r, 1.5)"], method=method
+    )
+    covers(curve, "both", [1, 0, 1, 0, 1])
+    covers(curve, "Total(X(a))", [0, 1, 1, 2, 20])
+    covers(curve, "TotalCdf(p*r, 1.5)", [1, 1, 1, 0, 0])
+
+
+def test_phase_refuses_what_it_would_get_wrong():
+    with pytest.raises(spn.UnsolvableError, match="start together"):
+        spn.steady_state(two_cycles("Det(1)", "Det(3)"), method="phase")
+    with pytest.raises(spn.UnsolvableError, match="'low_serve' has the policy pri"):
+        spn.steady_state(mg122(policy="pri"), method="phase")
+    with pytest.warns(spn.SymspnWarning, match="missed the tolerance"):
+        curve = spn.transient(job(), [3], method="phase", order=64)
+    assert abs(curve["finished"][0] - math.exp(-0.6)) < curve.error["finished"][0]
+
+
+def test_a_chosen_order_is_the_erlang_law():
+    with pytest.warns(spn.SymspnWarning):
+        found = spn.steady_state(mg122(), method="phase", order=8)
+    assert found["v1"] == pytest.approx(spn.steady_state(mg122("Erlang(8, 8)"))["v1"], rel=1e-10)
+    assert abs(found["v1"] - 0.3574693618191174) < found.error["v1"]
+
+
+def test_discrete_delays():
+    delays = [
+        "Geometric(0.25, 0.5)",
+        "Shifted(1, DiscretePhaseType([1, 0], [[0.5, 0.5], [0, 0.5]], 1))",
+        "DiscreteUniform(0, 3, 1.5)",
+    ]
+    found = spn.steady_state(
+        two_cycles(*delays), measures=["X(a)", "X(b)", "E(p)", "X(a, 3 + p)", "MeanTimeTo(s == 1)"]
+    )
+    assert (found.method, found.facts["step"]) == ("discrete", 0.5)
+    for name, expected in zip(found, [1 / 3.5, 1 / 6.5, 2 / 3.5, 4 / 3.5, 5], strict=True):
+        agrees(found, name, expected)
+
+
+def test_the_papers_counts():
+    found = spn.steady_state(model("dd1k"), values={"service": 10})
+    assert (found.method, found.markings, found.states) == ("discrete", 101, 5930)
+
+
+def rivals(a, b):
+    transitions = {"a": ("Det(2)", "p", "x", a), "b": ("Det(1)", ["p", "go"], "y", b), "wait": ("Det(1)", "w", "go")}
+    return net_of(
+        {"p": 1, "w": 1, "go": 0, "x": 0, "y": 0},
+        transitions | {"other": ("Det(0.7)", (), ())},
+        {"x": "Reached(x == 1)"},
+    )
+
+
+@pytest.mark.parametrize("method", ["discrete", "hybrid", "simulation"])
+def test_ties(method):
+    with pytest.raises(
+        spn.ModelError,
+        match=r"'a' and 'b' are due at the same instant in marking \(p=1, go=1\).*priority.*yields_to.*weight",
+    ):
+        spn.transient(rivals({}, {}), [3], method=method)
+    for a, b, chance in [({"priority": 1}, {}, 1), ({"weight": 1}, {"weight": 3}, 0.25)]:
+        covers(spn.transient(rivals(a, b), [3], method=method), "x", [chance])
+
+
+def test_an_impulse_reward_can_make_a_net_ill_defined():
+    net = two_cycles("Det(1)", "Det(1)")
+    agrees(spn.steady_state(net), "rate", 0.5)
+    with pytest.raises(spn.ModelError, match="not well defined"):
+        spn.steady_state(net, measures="X(a, r)")
+
+
+@pytest.mark.parametrize("method", ["discrete", "hybrid", "simulation"])
+@pytest.mark.parametrize(
+    ("keys", "time"), [({}, 6), ({"policy": "prs"}, 5), ({"policy": "prs", "resample_on": "open"}, 6)]
+)
+def test_the_youngest_clock_is_dropped(keys, time, method):
+    """Clocks start at 0 and 1; from 2 to 3 only one server is left, and the older clock ends at 3."""
+    transitions = {
+        "add": ("Det(1)", "a", ["n", "b"]),
+        "close": ("Det(1)", ["b", "n"], "c"),
+        "open": ("Det(1)", "c", "n"),
+        "serve": ("Det(3)", "n", "done", {"servers": 2, "priority": 1, **keys}),
+    }
+    net = net_of({"a": 1, "b": 0, "c": 0, "n": 1, "done": 0}, transitions, {"time": "MeanTimeTo(done == 2)"})
+    found = spn.steady_state(net, method=method)
+    assert found["time"] == pytest.approx(time, abs=1e-9)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "phase", "simulation"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_methods_agree_with_the_exact_ones(seed, method):
+    delay, policy = ["Det(0.8)", "Uniform(0.5, 1.5)"][seed // 2], ["prd", "prs"][seed % 2]
+    net, measures = build(*random_transitions(seed + 3), delay, policy), ["E(a)", "X(work)", "X(ring0)"]
+    exact, found = (
+        spn.steady_state(net, measures=[*measures, "MeanTimeTo(c == 2)"], method=m) for m in ("auto", method)
+    )
+    for name in exact:
+        covers(found, name, exact[name])
+    measures, times = ["E(a)", "Total(X(work))", "Reached(c == 2)"], [0.13, 2.1]
+    exact, found = (
+        spn.transient(net, times, measures=measures, method=m, tolerance=1e-2 if m == "phase" else None)
+        for m in ("auto", method)
+    )
+    for name in exact:
+        covers(found, name, exact[name], 1e-2 if method == "phase" else 1e-4)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "simulation"])
+def test_accumulated_reward(method):
+    net, measures = mg122(), {"f": "TotalCdf(high, 0.5)"}
+    machine = net_of({"high": 0}, {"on": ("Exp(0.5)", (), "high", {"inhibit": "high"}), "off": ("Exp(1)", "high", ())})
+    covers(
+        spn.transient(net, [2], measures=measures, method=method),
+        "f",
+        spn.transient(machine, [2], measures=measures)["f"],
+    )
+
+
+def test_the_order_of_the_hybrid_method():
+    coarse, fine = (
+        spn.steady_state(model("mdck"), method="hybrid", step=step, tolerance=0.5)["length"] - 1.3614228512961408
+        for step in (1 / 8, 1 / 16)
+    )
+    assert math.log2(coarse / fine) == pytest.approx(2, abs=0.1)
+    assert abs(fine + (fine - coarse) / 3) < abs(fine) / 20
+
+
+def test_pri_is_simulated():
+    covers(
+        spn.steady_state(job("Uniform(0, 2*w)", "pri"), measures="response", method="simulation"),
+        "response",
+        5.133869229209177,
+    )
+    net = two_cycles("Uniform(0, 1)", "Uniform(0, 2)", a={"policy": "pri", "inhibit": "s"})
+    assert spn.steady_state(net, tolerance=0.05).method == "simulation"
+
+
+def test_the_intervals_cover():
+    net = model("mdck")
+    runs = [
+        spn.steady_state(net, measures="length", method="simulation", seed=seed, tolerance=0.05) for seed in range(30)
+    ]
+    scores = np.array([(run["length"] - 1.3614228512961408) / run.error["length"] * 1.96 for run in runs])
+    assert (np.abs(scores) < 1.96).sum() >= 26
+    assert 0.7 < scores.std() < 1.3
+
+
+def test_a_seed_gives_one_result_however_the_work_is_split():
+    keys = {"measures": "length", "method": "simulation", "tolerance": 0.05, "seed": 7}
+    with ThreadPoolExecutor(2) as pool:
+        shared = spn.steady_state(model("mdck"), executor=pool, **keys)
+    assert shared["length"] == spn.steady_state(model("mdck"), **keys)["length"]
+    assert shared["length"] != spn.steady_state(model("mdck"), **keys | {"seed": 8})["length"]
+
+
+def queue(rate):
+    return net_of({"n": 0}, {"come": (f"Exp({rate})", (), "n"), "go": ("Det(1)", "n", ())})
+
+
+def test_an_unbounded_net_is_simulated_only_by_name(monkeypatch):
+    with pytest.raises(spn.UnsolvableError, match=r"unbounded.*--method simulation"):
+        spn.steady_state(queue(0.5))
+    found = spn.steady_state(queue(0.5), method="simulation")
+    covers(found, "E(n)", 0.75)
+    assert found.markings is None
+    monkeypatch.setattr("symspn.analysis.methods.simulation._MOST_EVENTS", 2e6)
+    with pytest.raises(spn.UnsolvableError, match="no steady state"):
+        spn.steady_state(queue(1.5), method="simulation")
+
+
+def test_a_rare_event_gets_an_upper_bound():
+    with pytest.warns(spn.SymspnWarning, match="never seen.*below 7.3e-04"):
+        found = spn.steady_state(queue(0.1), measures="P(n > 30)", method="simulation")
+    assert (found["P(n > 30)"], found.error["P(n > 30)"] > 0) == (0, True)
+
+
+def test_a_slow_mode_is_not_taken_for_the_steady_state():
+    net = model("mdck")
+    net.place("broken")
+    net.transition("fail", "Exp(1e-12)", output="broken", inhibit="broken")
+    with pytest.warns(spn.SymspnWarning, match="'fail' could fire"):
+        spn.steady_state(net, measures="length", method="simulation")
+
+
+def test_a_trap_is_found_by_simulation():
+    net = net_of({"a": 1, "b": 0}, {"go": ("Exp(1)", "a", "b"), "spin": ("Immediate", "b", "b")})
+    with pytest.raises(spn.UnsolvableError, match=r"time stops.*'spin'"):
+        spn.transient(net, [1], method="simulation")
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        (
+            "mdck",
+            ["--set=c=6", "--set=K=40", "--set=lam=5", "--method=hybrid", "--step=0.01"],
+            "states, most of them for 'serve'",
+        ),
+        ("mdck", ["--set=c=6", "--set=K=40", "--method=phase", "--order=64"], "states or more"),
+        ("dd1k", ["--set=service=1e-7", "--method=discrete"], "round the delays"),
+    ],
+)
+def test_what_would_not_fit_is_refused(name, options, message):
+    result = command("steady", model_text(name), *options)
+    assert result.exit_code == 3
+    assert message in result.stderr
+    assert "simulation" in result.stderr
+
+
+def test_info_gives_each_methods_reason():
+    methods = command_json("info", model_text("producers"))["methods"]
+    assert {name for name, why in methods.items() if why is True} == {"phase", "hybrid", "simulation"}
+    assert "continuous" in methods["discrete"]
