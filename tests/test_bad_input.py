@@ -139,9 +139,19 @@ UNSOLVABLE = [
         model_text("mg122", {"Det(w)": "Exp(0.5)", "prd": "pri", "Exp(lam)": "Exp(0.5)"}),
         r"'low_serve'.*mean period is infinite",
     ),
+]
+OVERLAPPING = [
     (model_text("producers"), r"overlap.*'produce1' and 'produce2'.*\(p1=1, p2=1\)"),
     (model_text("mdck", {"c = 1 ": "c = 2 "}), r"overlap.*'serve'.*servers"),
 ]
+
+
+@pytest.mark.parametrize("arguments", [["formula"], ["steady", "--method=embedded"]], ids=str)
+@pytest.mark.parametrize(("text", "message"), OVERLAPPING, ids=["clocks", "servers"])
+def test_overlapping_clocks_have_no_exact_solution(arguments, text, message):
+    result = command(arguments[0], text, *arguments[1:])
+    assert (result.exit_code, result.stdout) == (3, "")
+    assert re.search(message, result.stderr), result.stderr
 
 
 @pytest.mark.parametrize("name", ["steady", "formula"])

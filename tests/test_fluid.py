@@ -15,7 +15,9 @@ BOUNDED = {"initial = 0": "initial = 0\nbound = 3"}
 
 
 def sources(count, drain, rise=0.5):
-    net = net_of({"on": 0, "off": count}, {"start": (f"Exp({rise}*off)", "off", "on"), "stop": ("Exp(on)", "on", "off")})
+    net = net_of(
+        {"on": 0, "off": count}, {"start": (f"Exp({rise}*off)", "off", "on"), "stop": ("Exp(on)", "on", "off")}
+    )
     net.fluid("level", flow=f"on - {drain}")
     return net
 
@@ -27,22 +29,33 @@ def overflow(count, drain, rise, x):
         roots = []
         for k in range(n // 2 + 1):
             h = mp.mpf(n) / 2 - k
-            quadratic = [h**2 - (n / 2 - c) ** 2, 2 * (1 - lam) * h**2 - n * (1 + lam) * (n / 2 - c), -((1 + lam) ** 2) * (n**2 / 4 - h**2)]
+            quadratic = [
+                h**2 - (n / 2 - c) ** 2,
+                2 * (1 - lam) * h**2 - n * (1 + lam) * (n / 2 - c),
+                -((1 + lam) ** 2) * (n**2 / 4 - h**2),
+            ]
             spread = mp.sqrt(quadratic[1] ** 2 - 4 * quadratic[0] * quadratic[2]) if h else 0
-            roots += [z for z in {(-quadratic[1] + sign * spread) / (2 * quadratic[0]) for sign in (1, -1)} if z < -1e-40]
+            roots += [
+                z for z in {(-quadratic[1] + sign * spread) / (2 * quadratic[0]) for sign in (1, -1)} if z < -1e-40
+            ]
         # At level 0 no marking with a rising level has mass; that fixes the coefficients of the generating function.
         total = 0
         for z in roots:
             spread = mp.sqrt((z + 1 - lam) ** 2 + 4 * lam)
             r1, r2 = ((-(z + 1 - lam) + sign * spread) / (2 * lam) for sign in (1, -1))
             k = mp.nint((z * c - n * lam + n * lam * r1) / (lam * (r1 - r2)))
-            total += (1 - r1) ** k * (1 - r2) ** (n - k) * mp.exp(z * x) * mp.fprod(w / (w - z) for w in roots if w != z)
+            total += (
+                (1 - r1) ** k * (1 - r2) ** (n - k) * mp.exp(z * x) * mp.fprod(w / (w - z) for w in roots if w != z)
+            )
         return float(total * (lam / (1 + lam)) ** n)
 
 
 @pytest.mark.parametrize(("count", "drain", "x"), [(1, 0.5, 2), (7, 3.3, 1), (200, 75.5, 90)])
 def test_many_sources(count, drain, x):
-    found, expected = spn.steady_state(sources(count, drain), measures={"tail": f"P(level > {x})"}), overflow(count, drain, 0.5, x)
+    found, expected = (
+        spn.steady_state(sources(count, drain), measures={"tail": f"P(level > {x})"}),
+        overflow(count, drain, 0.5, x),
+    )
     agrees(found, "tail", expected, slack=1e-16 * expected)
     assert found.error["tail"] < 1e-9 * expected
     assert count < 200 or expected < 1e-12
@@ -113,17 +126,27 @@ def test_thresholds_agree_with_simulation(monkeypatch):
     assert min(exact.values()) > 0.001
     near(spn.steady_state(net, method="simulation"), exact)
     keys = {"measures": ["mean", "Total(mean)", "Reached(tank == 4)", "E(tank^2*pump)"], "tolerance": 1e-3}
-    near(spn.transient(net, [0, 3.3], method="simulation", **keys | {"tolerance": 1e-2}), spn.transient(net, [0, 3.3], **keys))
+    near(
+        spn.transient(net, [0, 3.3], method="simulation", **keys | {"tolerance": 1e-2}),
+        spn.transient(net, [0, 3.3], **keys),
+    )
 
 
 def test_the_transient_of_a_level_that_only_rises():
     """The level is the time spent on, whose law is a Poisson mixture."""
     net, n = model("fluid_buffer"), np.arange(1, 60)
-    found = spn.transient(net, [0, 1, 3], values={"peak": 1, "drain": 0}, measures=["mean_level", "P(level == 0)", "above_two"])
+    found = spn.transient(
+        net, [0, 1, 3], values={"peak": 1, "drain": 0}, measures=["mean_level", "P(level == 0)", "above_two"]
+    )
     t = found.times
     agrees(found, "mean_level", t / 3 + np.expm1(-3 * t) / 9, tolerance=1e-6)
     agrees(found, "P(level == 0)", np.exp(-t), tolerance=1e-6)
-    agrees(found, "above_two", [0, 0, (np.exp(-4) * 4.0 ** (n - 1) / special.gamma(n)) @ special.gammainc(n, 1)], tolerance=1e-6)
+    agrees(
+        found,
+        "above_two",
+        [0, 0, (np.exp(-4) * 4.0 ** (n - 1) / special.gamma(n)) @ special.gammainc(n, 1)],
+        tolerance=1e-6,
+    )
 
 
 def test_a_level_that_comes_to_rest():
@@ -148,7 +171,9 @@ def test_simulation_takes_several_levels_and_general_delays():
 def test_the_best_drain():
     best = spn.optimize(model("fluid_buffer"), minimize="mean_level + drain", over={"drain": (0.7, 1.9)})
     d = sp.Symbol("d")
-    assert best.optimum["drain"] == pytest.approx(float(sp.nsolve((2 / (3 * d) / (2 / (2 - d) - 1 / d) + d).diff(d), 1.2)), rel=1e-8)
+    assert best.optimum["drain"] == pytest.approx(
+        float(sp.nsolve((2 / (3 * d) / (2 / (2 - d) - 1 / d) + d).diff(d), 1.2)), rel=1e-8
+    )
 
 
 def test_a_fluid_net_is_saved(tmp_path):

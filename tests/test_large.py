@@ -135,7 +135,7 @@ def test_mean_time_by_iteration():
 def test_a_stalled_solver_raises(monkeypatch):
     monkeypatch.setattr("symspn.numeric.chains.jumps.solve", lambda apply, right, *_: (0 * right, 1))
     with pytest.raises(spn.UnsolvableError, match=r"did not converge.*residual is .*Try"):
-        spn.steady_state(model("kanban_det"), chain="matrix-free")
+        spn.steady_state(model("kanban_det"), method="embedded", chain="matrix-free")
 
 
 def test_the_limit_on_markings_can_be_set():

@@ -40,10 +40,7 @@ def timed(work, timeout, **keys):
 def test_a_task_under_a_timeout(work, law, timeout, limit):
     def total(function):
         edges = [0, 0.5, 1, 2.5, 4, 10, 60]
-        return sum(
-            integrate.quad(function, a, b, epsabs=1e-14, epsrel=1e-13)[0]
-            for a, b in itertools.pairwise(edges)
-        )
+        return sum(integrate.quad(function, a, b, epsabs=1e-14, epsrel=1e-13)[0] for a, b in itertools.pairwise(edges))
 
     running = limit.sf if limit else lambda x: x < 2.5
     for method in ("embedded", "symbolic") if work.startswith("Uniform") or "Erlang" in timeout else ["auto"]:

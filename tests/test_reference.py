@@ -44,6 +44,7 @@ def test_formula(line):
 @pytest.mark.parametrize("line", [line for line in LINES if line["command"] in ("formula", "steady")], ids=label)
 def test_steady(line, method):
     text = model_text(line["model"], line.get("edits"))
+    method = "fluid" if line["topic"] == "fluid" else method
     if method == "embedded" and line.get("set") == {"lam": 0.99} and '"pri"' in text:
         method = "auto"  # the samples that matter succeed with a chance below 1e-308
     printed = command_json("steady", text, *settings(line.get("set", {})), *line.get("options", []), "--method", method)

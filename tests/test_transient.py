@@ -182,7 +182,7 @@ def repeated_job(t, w, lam=0.2, mu=2):
         return stats.gamma.pdf(x, n, scale=1 / lam) * special.gammainc(n, mu * (left - x))
 
     total = 0
-    for n, j in ((n, j) for n in range(25) for j in range(min(n + 1, int(t / w)))):
+    for n, j in ((k, i) for k in range(25) for i in range(min(k + 1, int(t / w)))):
         left = t - w * (j + 1)
         spread = integrate.fixed_quad(density, 0, left, args=(n, left), n=40)[0] if n else 1
         total += (-1) ** j * math.comb(n, j) * math.exp(-lam * w * (j + 1)) * spread
@@ -248,7 +248,9 @@ def test_high_precision_where_floats_fall_short(policy):
     assert curve["v1"] == pytest.approx([0.4494655342206265, expected], abs=2e-16)
 
 
-def test_a_point_that_cannot_be_reached_is_reported():
+def test_a_point_that_cannot_be_reached_is_reported(monkeypatch):
+    monkeypatch.setattr("symspn.numeric.laplace.series._MOST_PRODUCTS", 2000)
+    monkeypatch.setattr("symspn.analysis.methods.simulation._MOST_EVENTS", 1e7)
     with pytest.warns(spn.SymspnWarning, match=r"missed the tolerance 1e-10 at t = 1000000000"):
         curve = spn.transient(cycle("Det(1)", "Det(1)"), [0.5, 1e9 + 0.5])
     assert curve["first"][0] == pytest.approx(1, abs=1e-10)

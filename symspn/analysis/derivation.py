@@ -79,7 +79,8 @@ class Derivation:
             raise NoClosedFormError(f"there is no closed form: {refusal}")
         if len(self._explored(None).graph) > _MOST_FLUID_MARKINGS:
             raise LimitError(
-                f"the net has more than {_MOST_FLUID_MARKINGS} markings and bands, too many for a closed form. Use `steady`"
+                f"the net has more than {_MOST_FLUID_MARKINGS} markings and bands, too many for a closed form. "
+                "Use `steady`"
             )
         spots = fluid.spots_of(run, None)
         own = Levels(run.net, run.scope, [])

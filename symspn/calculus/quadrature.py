@@ -87,7 +87,7 @@ def quadrature(integrand: Callable[[arb], acb], low: arb, high: arb | None, land
     goal = arb(2) ** -(ctx.prec // 2)
     parts = [_Panel(integrand, a, b, goal / 2**20) for a, b in panels(low, high, landmarks)]
     for _ in range(_MOST_REFINEMENTS + 4 * len(parts)):
-        total = sum(part.value for part in parts)
+        total = sum((part.value for part in parts), acb(0))
         if not total.is_finite():
             break
         if sum(part.error for part in parts) <= goal * total.abs_upper() + total.rad():
@@ -98,6 +98,6 @@ def quadrature(integrand: Callable[[arb], acb], low: arb, high: arb | None, land
         else:
             parts.remove(worst)
             parts += worst.halves()
-    total = sum(part.value for part in parts)
-    error = arb(0, sum(part.error for part in parts).upper())
+    total = sum((part.value for part in parts), acb(0))
+    error = arb(0, sum((part.error for part in parts), arb(0)).upper())
     return total + (error if total.imag.is_zero() else acb(error, error))

@@ -186,7 +186,8 @@ class Names:
 
 def _not_tokens(name: str) -> ModelError:
     return ModelError(
-        f"'{name}' is a fluid place, and holds a level where tokens are needed; change it by its `flow`, and test it in a `guard`"
+        f"'{name}' is a fluid place, and holds a level where tokens are needed; change it by its `flow`, "
+        "and test it in a `guard`"
     )
 
 

@@ -17,6 +17,7 @@ import sympy as sp
 from symspn.errors import ModelError, UnsolvableError, located, shorten
 from symspn.model.distributions import Exp
 from symspn.model.expression import COMPARISONS, Expression, number
+from symspn.model.grammar import expression
 from symspn.model.measures import is_primitive
 from symspn.model.net import ANY, Net
 from symspn.model.scope import Scope
@@ -81,7 +82,9 @@ class Levels:
             )
             if scope.order(initial, bound) > 0:
                 raise ModelError(f"the level starts at {initial}, above its bound of {bound}; lower it")
-        level = Level(name, scope.used.get(name) or sp.Dummy(name, nonnegative=True), initial, bound, [sp.S.Zero], fluid.flow)
+        level = Level(
+            name, scope.used.get(name) or sp.Dummy(name, nonnegative=True), initial, bound, [sp.S.Zero], fluid.flow
+        )
         for threshold in {initial, bound} - {sp.oo}:
             self._band_at(level, threshold)
         return level
@@ -129,7 +132,9 @@ class Levels:
                 if (node := getattr(transition, key)) is not None
             }
             if isinstance(transition.delay, Exp):
-                changes["delay"] = Exp(self._through_thresholds(transition.delay.rate, "transitions", name, "delay"))
+                changes["delay"] = Exp(
+                    self._through_thresholds(expression(transition.delay.rate), "transitions", name, "delay")
+                )
             if ANY in transition.resample_on and ANY not in net.transitions:
                 changes["resample_on"] = tuple(self._net.transitions)
             net._transitions[name] = replace(transition, **changes)

@@ -188,7 +188,7 @@ class Delay:
             and last.values([end * 7 / 8])[0, -1] * end < 1e-8 * self.median
         ):
             end = Fraction(float(end * 7 / 8))
-        if (count := math.ceil(min(end, needed) / step)) > most:
+        if (count := math.ceil((end if end <= needed else Fraction(needed)) / step)) > most:
             raise LimitError(
                 f"its delay would take {count:.2g} steps of {float(step):.3g}, past the limit of {most:,}; "
                 "bound it with Truncated, round the delays, or use --method simulation"

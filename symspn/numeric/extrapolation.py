@@ -57,7 +57,8 @@ def limit(
             changes = np.abs(np.diff(np.where(np.isinf(values), 0, limits[-3:]), axis=0))
             errors = widened(3 * np.maximum(changes[1], changes[0] / 6) + 20 * noise, fineness)
             best = Limit(limits[-1], errors, fineness)
-            if (errors <= tolerance * np.maximum(1, np.abs(best.values))).all():
+            # A finer grid is no remedy for the error of solving on it.
+            if (errors <= np.maximum(tolerance * np.maximum(1, np.abs(best.values)), 22 * noise)).all():
                 break
     assert best is not None
     return best

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import reduce
 
 import numpy as np
 import sympy as sp
@@ -84,9 +85,10 @@ class Table:
     def integrals(self, points: Floats) -> Floats:
         """From 0 to each point, with the functions taken as 0 outside the table."""
         shares = ((np.clip((points - start) / width, 0, 1), width, leaf) for start, width, leaf in self.panels())
-        return sum(
+        parts = [
             legendre.legval(2 * x - 1, legendre.legint(leaf, lbnd=-1, scl=width / 2)).T for x, width, leaf in shares
-        )  # type: ignore[return-value]
+        ]
+        return reduce(np.add, parts)
 
     def first(self, length: Fraction) -> Table:
         """The start of the table, for a length that is less by a power of two."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from symspn.errors import NoAnswerError, UnsolvableError
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # of floats: NumPy's stubs lose the exact type in most arithmetic
 ROUNDOFF = float(np.finfo(float).eps)
 
 

@@ -23,7 +23,10 @@ class Stepper(Protocol):
 
     step: Fraction
     work: float  # of one step, in nanoseconds or so
-    markings: Indices  # of the states
+
+    @property
+    def markings(self) -> Indices:
+        """Of the states."""
 
     def initial(self) -> tuple[Floats, Floats]:
         """The vector, and the outputs earned at time 0."""
@@ -44,8 +47,8 @@ def steps_until(t: Fraction, step: Fraction) -> int:
 def _afford(work: float, count: int) -> None:
     if work * count > MOST_WORK:
         raise LimitError(
-            f"{count:,} steps of time would take about {work * count:.0e} operations, past the limit of {MOST_WORK:.0e}; "
-            "use an earlier time, `steady`, or --method simulation"
+            f"{count:,} steps of time would take about {work * count:.0e} operations, past the limit of "
+            f"{MOST_WORK:.0e}; use an earlier time, `steady`, or --method simulation"
         )
 
 
@@ -102,7 +105,7 @@ def interpolated(
     return values
 
 
-def total_cdf(stepper: Stepper, reward: Sequence[Fraction], bound: Fraction, times: Sequence[Fraction]) -> Floats:
+def total_cdf(stepper: Stepper, reward: np.ndarray, bound: Fraction, times: Sequence[Fraction]) -> Floats:
     """With the reward of each marking earned for a whole step at a time. One column for each amount so far."""
     present = sorted({reward[marking] for marking in np.unique(stepper.markings)})
     unit = common_step([level - present[0] for level in present]) or Fraction(1)
@@ -121,7 +124,7 @@ def total_cdf(stepper: Stepper, reward: Sequence[Fraction], bound: Fraction, tim
             for level in np.unique(gain[gain > 0]):
                 vector[gain == level] = np.pad(vector[gain == level], [(0, 0), (min(level, width), 0)])[:, :width]
             vector = stepper.advanced(vector)[0]
-        done, part = count, max(0, t / stepper.step - count)
+        done, part = count, max(Fraction(0), t / stepper.step - count)
         for level in np.unique(gain):
             values[k] += vector[gain == level, : max(0, math.floor(room[k] - int(level) * part) + 1)].sum()
     return values

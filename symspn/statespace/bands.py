@@ -73,7 +73,9 @@ class Spots:
         """The markings that one of a net with fewer thresholds stands for, from the lowest up."""
         edges = [*self.level.thresholds, sp.oo]
         is_open = coarser.band[marking] % 2
-        low, high = (2 * edges.index(coarser.level_at(marking + side * is_open * len(coarser.graph))) for side in (0, 1))
+        low, high = (
+            2 * edges.index(coarser.level_at(marking + side * is_open * len(coarser.graph))) for side in (0, 1)
+        )
         alike = (self.graph.tokens[:-1] == coarser.graph.tokens[:-1, [marking]]).all(axis=0)
         found = np.flatnonzero(alike & (self.band >= low + is_open) & (self.band <= high - is_open))
         return found[np.argsort(self.band[found])].tolist()
@@ -98,9 +100,9 @@ class Spots:
         """The reward as the coefficients of 1, the level, its square and so on."""
         series = []
         for value in reward.values:
-            polynomial = value.as_poly(self.level.symbol) if value.has(self.level.symbol) else False
+            polynomial = value.as_poly(self.level.symbol) if value.has(self.level.symbol) else value
             if polynomial is None:
                 raise UnsolvableError(f"{shorten(value)} is not a polynomial in the level; use --method simulation")
-            series.append([value] if polynomial is False else polynomial.all_coeffs()[::-1])
+            series.append([value] if polynomial is value else polynomial.all_coeffs()[::-1])
         degree = max(map(len, series))
         return [Column([(*terms, *[sp.S.Zero] * degree)[k] for terms in series], reward.index) for k in range(degree)]

@@ -129,7 +129,8 @@ class _Search:
                     place = list(self._semantics.places)[int((path[:, -1] - path[:, 0]).argmax())]
                     raise TooManyMarkingsError(
                         f"the net has more than {limit:,} markings, and place '{place}' is still growing; "
-                        "bound it with an inhibitor arc, raise the limit with --max-markings, or use --method simulation"
+                        "bound it with an inhibitor arc, raise the limit with --max-markings, "
+                        "or use --method simulation"
                     )
         source, target, via = (np.concatenate(part) for part in zip(*self._edges, strict=True))
         vanishing, stopped = (np.concatenate(part) for part in zip(*self._flags, strict=True))

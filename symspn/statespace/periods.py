@@ -71,7 +71,8 @@ class Periods:
 
     def ended(self, edges: Indices) -> Indices:
         """How many of the outer periods end along each edge."""
-        return sum((~self.clocks.survives[t][edges] for t, *_ in self.outer), np.zeros(len(edges), dtype=np.int64))
+        ended = np.array([~self.clocks.survives[t][edges] for t, *_ in self.outer], dtype=np.int64)
+        return ended.reshape(len(self.outer), len(edges)).sum(axis=0)
 
     def inside(self, period: Period) -> Periods:
         """The process subordinated to a period. Where that is a CTMC, each of its markings regenerates it."""
@@ -209,7 +210,8 @@ class _Layer:
         if cause := cause or self._overlap_cause(reached, markings):
             self.overlap = (
                 self.overlap
-                or f"general clocks overlap with no regeneration: {cause}. `steady` and `transient` choose a method for that"
+                or f"general clocks overlap with no regeneration: {cause}. "
+                "`steady` and `transient` choose a method for that"
             )
             return None
         return period

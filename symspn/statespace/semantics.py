@@ -136,7 +136,7 @@ class Semantics:
             column = self.columns.column(self._pace[t], tokens)
         if self._servers[t] == 1 or self.transitions[t].is_general or not tokens.shape[1]:
             return column
-        return column.times(as_column(self.busy_servers(t, tokens)))
+        return column.times(as_column(self.busy_servers(t, tokens).astype(np.int64)))
 
     def fixed_pace(self, t: int) -> sp.Expr | None:
         """The pace, if it is the same in every marking."""

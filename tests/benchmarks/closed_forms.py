@@ -6,16 +6,14 @@ Each case runs in a process of its own, after a warm-up on a tiny net. The time 
 to holding the formula; the memory is the process's peak. Storm needs the `benchmark` extra.
 """
 
-import resource
-import statistics
-import sys
+import importlib.util
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from fractions import Fraction
 from pathlib import Path
 
-MODELS = Path(__file__).parent.parent / "models"
+from harness import measured, model_path
+
 POINT = {"lam": 1, "mu1": 2, "mu2": 3}
 
 TANDEM = """
@@ -38,7 +36,7 @@ def with_symspn(name, values):
     sympy.core.cache.clear_cache()
     start = time.perf_counter()
     try:
-        formula = spn.formula(spn.load(MODELS / f"{name}.toml"), values=values)
+        formula = spn.formula(spn.load(model_path(name)), values=values)
     except spn.LimitError:
         return time.perf_counter() - start, "refused"
     return time.perf_counter() - start, formula.evaluate()["empty"]
@@ -62,28 +60,10 @@ def with_storm(name, values):
     return elapsed, float(Fraction(str(function.evaluate(point))))
 
 
-def in_child(tool, name, values):
-    tool("tandem", {"C": 1})
-    seconds, value = tool(name, values)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, value, peak / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def measured(tool, name, values, repeats=1):
-    runs = []
-    for _ in range(repeats):
-        with ProcessPoolExecutor(1) as pool:
-            runs.append(pool.submit(in_child, tool, name, values).result())
-    seconds, (_, value, megabytes) = statistics.median(run[0] for run in runs), runs[0]
-    print(f"{tool.__name__[5:]:7} {name:7} {values!s:11} {seconds:8.3f} s {megabytes:6.0f} MB   empty = {value}")
-    return seconds
-
-
 if __name__ == "__main__":
-    ours = measured(with_symspn, "tandem", {"C": 3}, repeats=5)
-    try:
-        print(f"ratio: {measured(with_storm, 'tandem', {'C': 3}, repeats=5) / ours:.0f} times faster than Storm")
-    except ImportError:
-        print("stormpy is not installed, so there is no ratio")
-    for name, values in [("tandem", {"C": 6}), ("mdck", {"K": 40}), ("tandem", {"C": 12}), ("mdck", {"K": 300})]:
-        measured(with_symspn, name, values)
+    warm_up = "tandem", {"C": 1}
+    ours, _ = measured(with_symspn, warm_up, ("tandem", {"C": 3}), 5)
+    if importlib.util.find_spec("stormpy"):
+        print(f"ratio: {measured(with_storm, warm_up, ('tandem', {'C': 3}), 5)[0] / ours:.0f} times faster than Storm")
+    for case in [("tandem", {"C": 6}), ("mdck", {"K": 40}), ("tandem", {"C": 12}), ("mdck", {"K": 300})]:
+        measured(with_symspn, warm_up, case)

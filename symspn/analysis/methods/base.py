@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import sympy as sp
@@ -22,6 +22,7 @@ from symspn.statespace.marking import Marking
 Times = Sequence[Fraction]
 # Values and errors: two floats in the steady state, two arrays over the times in a transient.
 Estimate = tuple[Floats, Floats] | tuple[float, float]
+Means = dict[Any, tuple[float, float]]
 Found = dict[Expression, tuple[Floats, Floats]]
 
 _PROBABILITIES = ("P", "Reached", "TotalCdf")

@@ -11,9 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from symspn.analysis.methods.base import Method, Solution, steady_measures
+from symspn.analysis.methods.base import Means, Method, Solution, steady_measures
 from symspn.analysis.run import Run
-from symspn.model.expression import Expression
 from symspn.numeric.chains.krylov import StalledError
 from symspn.numeric.chains.stationary import SIX_DIGITS
 from symspn.numeric.delay import listed_laws
@@ -45,9 +44,9 @@ class Embedded(Method):
                 raise stalled from None
 
     def _levelled(self, run: Run, tolerance: float, form: str) -> Solution:
-        rewards, previous = run.rewards(), dict[Expression, tuple[float, float]]()
+        rewards, previous = run.rewards(), Means()
         for level in _LEVELS:
-            found, shares, kernels = {}, None, []
+            found, shares, kernels = Means(), None, []
             for passage in run.stops:
                 periods = run.simplest_periods(passage)
                 kernels.append(kernel := Kernel(listed_laws(periods.graph), level, form))

@@ -49,7 +49,7 @@ class _Expanding(Way):
             for k, t in enumerate(self.general):
                 with self.graph.semantics.blame(t):
                     found.append(self.phases(k, fineness))
-            search = Search(self.graph, found, step and float(step), self.graph.semantics.constant_samples())
+            search = Search(self.graph, found, float(step) if step else None, self.graph.semantics.constant_samples())
             limit = self._limit if self.is_exact else min(self._limit, _MOST_APPROXIMATE_STATES)
             # In continuous time nearly every combination of phases is reached; in steps, clocks may keep together.
             if (estimate := search.estimate()) > limit * (3 if step is None else 1e6 if self.is_exact else 10):
@@ -63,13 +63,13 @@ class _Expanding(Way):
         chain, kept = solve.long_run(
             self.chain(fineness),
             self.graph,
-            step and float(step),
+            float(step) if step else None,
             tolerance * 1e-3 if not self.is_exact else tolerance,
         )
         if step is not None:
             self.facts["embedded_states"] = kept
         self.shares = chain.shares() if rewards else None
-        return tuple(np.array([chain.earned(reward) for reward in rewards] or [chain.mean_time()], dtype=float).T)  # type: ignore[return-value]
+        return tuple(np.array([chain.earned(reward) for reward in rewards] or [chain.mean_time()], dtype=float).T)
 
 
 class _Discrete(_Expanding):
@@ -116,7 +116,7 @@ class _Discrete(_Expanding):
             int(k) * stepper.step: impulses[k] * (outputs.order == 0) for k in np.flatnonzero(impulses.any(axis=1))
         }
         self.jumps = [
-            float(k * stepper.step)
+            float(int(k) * stepper.step)
             for k in np.flatnonzero(np.abs(np.diff(series[:, 0], axis=0)).max(axis=1) > 1e-9) + 1
         ]
         values = np.array(
@@ -155,7 +155,7 @@ class Discrete(Refining):
                 len(set(graph.pace.at(np.flatnonzero(graph.via == t)).values)) > 1
                 for graph in map(run.graph, run.stops)
             ):
-                return f"the speed of {name} changes with the marking, so it may fire between steps; use the method `hybrid`"
+                return f"the speed of {name} changes, so it may fire between steps; use the method `hybrid`"
         return sampled_clock(run)
 
 

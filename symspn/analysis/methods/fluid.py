@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
-from symspn.analysis.methods.base import Found, Method, Solution, Times, steady_measures, transient_measures
+from symspn.analysis.methods.base import Found, Means, Method, Solution, Times, steady_measures, transient_measures
 from symspn.analysis.run import Run
 from symspn.errors import located, quoted
 from symspn.model.columns import Column
@@ -58,7 +58,7 @@ class Fluid(Method):
         return 1e-6 if transient else 1e-10
 
     def steady(self, run: Run, tolerance: float) -> Solution:
-        found = {}
+        found: Means = {}
         for passage in run.stops:
             spots = spots_of(run, passage)
             if passage is None:

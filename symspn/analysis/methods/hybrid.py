@@ -61,30 +61,29 @@ class _Hybrid(Way):
 
     def described(self, fineness: int) -> str:
         self.facts["step"] = step = float(self._plan.step / fineness)
-        return f"{'the net is clocked, so the grid is exact; ' if self.is_exact else ''}step {step:.6g}, {self.states:,} states"
+        remark = "the net is clocked, so the grid is exact; " if self.is_exact else ""
+        return f"{remark}step {step:.6g}, {self.states:,} states"
 
     def long_run(self, fineness: int, rewards: list[Reward], tolerance: float) -> tuple[Floats, Floats]:
         graph, found = self.graph, []
         alive = sparse.csr_array(1.0 * (~graph.stopped & ~graph.vanishing)[:, None])
         outputs = Outputs.of(graph, rewards) if rewards else Outputs.of_rates(graph, alive)
-        tolerance = 1e-8 if self.is_exact else tolerance
+        largest = abs(outputs.rate).max(axis=0).toarray()
+        tolerance = (1e-8 if self.is_exact else tolerance) / max(1, largest.max())
         count, outputs = (
             outputs.count,
             outputs.beside(Outputs.of_rates(graph, sparse.eye_array(len(graph), format="csr"))),
         )
         for grid in self._grids(fineness, outputs):
             earned, ended, residual = self._plan.long_run(grid, not rewards, tolerance)
-            values, errors = (
-                earned[:count],
-                residual * (np.abs(earned[:count]) + abs(outputs.rate[:, :count]).max(axis=0).toarray()),
-            )
+            values, errors = earned[:count], residual * (np.abs(earned[:count]) + largest)
             if not rewards:
                 values, errors = self._mean_time(earned, ended, residual / self._plan.longest)
             found.append((values, errors))
         self._refuse_lasting_ties(fineness, earned[outputs.count :])
         self.shares = np.maximum(earned[count : outputs.count], 0) if rewards else None
         self.bounds = found[0][0], found[-1][0]
-        return tuple(np.mean(found, axis=0))  # type: ignore[return-value]
+        return tuple(np.mean(found, axis=0))
 
     def _mean_time(self, earned: Floats, ended: float, doubt: float) -> tuple[Floats, Floats]:
         blocks = self._plan.blocks

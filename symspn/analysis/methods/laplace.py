@@ -71,7 +71,7 @@ def _mend(run: Run, primitive: Expression, times: Times, tolerance: float, value
             transform = transforms.of_rewards(periods, field, s, {base: run.reward(base)})[base]
             inverse = PreciseInverse(transform / field(s) ** order, s, run.scope)
             for k in missed:
-                value, error = inverse(Fraction(times[k]))
+                value, error = inverse(Fraction(times[int(k)]))
                 if error < errors[k] and not abs(value - values[k]) > errors[k] + error:
                     values[k], errors[k], mended = value, error, mended + 1
         except (UnsolvableError, ZeroDivisionError):

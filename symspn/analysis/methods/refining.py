@@ -13,6 +13,7 @@ from scipy import sparse
 
 from symspn.analysis.methods.base import (
     Found,
+    Means,
     Method,
     Solution,
     Times,
@@ -99,7 +100,8 @@ class Refining(Method):
         return super().tolerance_for(run, transient) if self.is_exact_for(run) else APPROXIMATE_TOLERANCE
 
     def steady(self, run: Run, tolerance: float) -> Solution:
-        found, done = {}, []
+        found: Means = {}
+        done = []
         for passage in run.stops:
             if (periods := run.periods(passage)).overlap is None:
                 for period in periods.dominated:

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from symspn.analysis.methods.base import Found, Method, Solution, Times, steady_measures, transient_measures
+from symspn.analysis.methods.base import Found, Means, Method, Solution, Times, steady_measures, transient_measures
 from symspn.analysis.run import Run
 from symspn.analysis.workers import mapped
 from symspn.errors import LimitError, quoted
@@ -108,7 +108,7 @@ class Simulation(Method):
         return 1e-2
 
     def steady(self, run: Run, tolerance: float) -> Solution:
-        found, effort, markings = {}, _Effort(tolerance), None
+        found, effort, markings = Means(), _Effort(tolerance), None
         if run.averages:
             values, errors, markings = _long_run(_job(run, None, run.averages), effort, run.options.executor)
             found |= dict(zip(run.averages, zip(values, errors, strict=True), strict=True))
@@ -120,7 +120,7 @@ class Simulation(Method):
         return replace(
             _solution(run, effort),
             measures=steady_measures(run, found),
-            by_marking=markings and partial(dict, markings),
+            by_marking=None if markings is None else markings.copy,
         )
 
     def transient(self, run: Run, times: Times, tolerance: float) -> Solution:
@@ -205,6 +205,16 @@ def _passage(job: _Job, number: int) -> tuple[Sample, int]:
     return Sample.of(walkers.now[None]), int(tally.fired.sum())
 
 
+def _advance(engine: Engine, walkers: Walkers, t: float, rng: np.random.Generator, turns: float) -> int:
+    """The number of events on the way to the time."""
+    events = int(engine.run(walkers, np.full(len(walkers.now), t), rng, turns).fired.sum())
+    if (walkers.now < t * (1 - 1e-9)).any():
+        raise LimitError(
+            f"the replications would take over {_MOST_EVENTS:.0e} events to t = {t:g}; use an earlier time"
+        )
+    return events
+
+
 def _curves(job: _Job, times: list[float], number: int) -> tuple[Sample, int]:
     """The rate of a transition that is not exponential is the slope of its count just after the time."""
     engine, meters, rng = job.engine, job.engine.meters, job.stream(2, number)
@@ -214,13 +224,11 @@ def _curves(job: _Job, times: list[float], number: int) -> tuple[Sample, int]:
     needs: dict[float, list[tuple[int, int]]] = {}
     for (k, t), step in itertools.product(enumerate(times), range(3 if timed else 1)):
         needs.setdefault(t + step * window, []).append((k, step))
+    if number == 0 and times[-1] > 25 * window * _MOST_EVENTS / count:  # a few find out cheaply if it is too far
+        _advance(engine, engine.started(4), times[-1], job.stream(5), _MOST_EVENTS / count)
     walkers, events, observed = engine.started(count), 0, np.zeros((len(job.primitives), len(times), count))
     for t in sorted(needs):
-        events += int(engine.run(walkers, np.full(count, t), rng, _MOST_EVENTS / count).fired.sum())
-        if events > _MOST_EVENTS or (walkers.now < t * (1 - 1e-9)).any():
-            raise LimitError(
-                f"a replication takes more than {_MOST_EVENTS / count:,.0f} events up to t = {t:g}; use an earlier time"
-            )
+        events += _advance(engine, walkers, t, rng, (_MOST_EVENTS - events) / count)
         for (row, primitive), (k, step) in itertools.product(zip(observed, job.primitives, strict=True), needs[t]):
             base, order = job.meter(primitive)
             if primitive in timed:
@@ -254,7 +262,8 @@ def _stage(job: _Job, end: float, stage: int, group: tuple[int, Walkers | None])
 
 def _long_run(job: _Job, effort: _Effort, executor: Any) -> tuple[Floats, Floats, dict[Marking, float]]:
     """Stages double in length. The warm-up is over once a stage looks like the one before it, in the measures
-    and in the tokens at its end, and each transition that can fire has done so often enough to have shown its effect."""
+    and in the tokens at its end, and each transition that can fire has done so often enough to have shown its
+    effect."""
     semantics, engine = job.run.semantics, job.engine
     groups: list[Any] = [None] * int(np.clip(2 * math.sqrt(effort.scale), 2, 32))
     pilot = engine.started(64)
@@ -291,8 +300,8 @@ def _long_run(job: _Job, effort: _Effort, executor: Any) -> tuple[Floats, Floats
                 break
     if drifts:
         raise LimitError(
-            f"the simulation had not settled after {effort.events:.1e} events, at t = {end * 2**stage:.3g}: the net may "
-            "have no steady state, as when a queue grows for ever, or reach it too slowly. Use `transient`"
+            f"the simulation had not settled after {effort.events:.1e} events, at t = {end * 2**stage:.3g}: the net "
+            "may have no steady state, as when a queue grows for ever, or reach it too slowly. Use `transient`"
         )
     if len(rare):
         effort.notes.append(

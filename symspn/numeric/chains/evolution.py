@@ -25,7 +25,7 @@ def poisson(mean: float) -> tuple[int, Floats]:
     """The first count that matters and the chances from it on, by ratios from the mode, where logarithms cancel."""
     mode, spread = int(mean), int(38 * math.sqrt(mean)) + 170
     first = max(0, mode - spread)
-    below = np.cumprod(np.arange(mode, first, -1) / mean)[::-1] if mode else []
+    below = np.cumprod(np.arange(mode, first, -1) / mean)[::-1] if mode else np.zeros(0)
     chances = np.concatenate([below, [1], np.cumprod(mean / np.arange(mode + 1, mode + spread))])
     return first, chances / chances.sum()
 

@@ -63,6 +63,11 @@ class Sweep:
         return result
 
 
+def sweep_cost(matrix: sparse.csr_array) -> float:
+    """In nanoseconds or so, at the most: a deep graph has many small blocks, and each is a call."""
+    return 4 * matrix.nnz + 25_000 * min(_MOST_BLOCKS, 16 + matrix.shape[0] // _SMALLEST_BLOCK)
+
+
 def sweeps(jumps: sparse.csr_array) -> tuple[Sweep, Sweep]:
     """For P, from the last state; and for its transpose, from the first. The blocks are the levels of the
     breadth-first search, within which few states lead to one another."""

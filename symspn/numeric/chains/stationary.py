@@ -21,7 +21,7 @@ from scipy import sparse
 
 from symspn.numeric.chains import frontal
 from symspn.numeric.chains.jumps import Implicit, ImplicitJumps, Jumps
-from symspn.numeric.chains.krylov import Report, StalledError, silent
+from symspn.numeric.chains.krylov import Report, StalledError, silent, sweep_cost
 from symspn.numeric.markov import ROUNDOFF, Floats, out_of_range, time_stops
 from symspn.progress import progress
 
@@ -60,7 +60,7 @@ def stationary(
     # Iteration gets about as long as elimination would take, counted in nanoseconds.
     bearable = plan is not None and plan.operations < _BEARABLE and plan.entries < _MOST_ENTRIES
     patience = (
-        (plan.operations / 12 + 30_000 * len(plan.front)) / (8 * weights.nnz + 300_000) if plan and bearable else np.inf
+        (plan.operations / 12 + 30_000 * len(plan.front)) / (2 * sweep_cost(weights)) if plan and bearable else np.inf
     )
     try:
         jumps = Jumps(weights) if implicit is None else ImplicitJumps(weights, implicit)

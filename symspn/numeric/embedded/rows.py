@@ -103,7 +103,7 @@ class Kernel:
             edges, shares = firing_shares(process, outcome)
             ends = shares @ _placing(_columns(periods, edges), exits.shape[1]).T
             parts.append(Rows(ends, sparse.csr_array((len(running), size)), shares @ _placing(edges, len(graph.via)).T))
-        outcome = Rows(
+        ending = Rows(
             *(
                 sparse.vstack([getattr(part, name) for part in parts], format="csr")
                 for name in ("moves", "stay", "fired")
@@ -111,9 +111,9 @@ class Kernel:
         )
         matrix = self._matrix(passage, process, weights, may_be_free=not (periods.outer or periods.is_nested))
         if isinstance(matrix, LinearOperator):
-            self.operators.append((period.starts, matrix, outcome, passage.surrogate(process.race, states)))
+            self.operators.append((period.starts, matrix, ending, passage.surrogate(process.race, states)))
             return None
-        return outcome.after(sparse.csr_array(matrix))
+        return ending.after(sparse.csr_array(matrix))
 
     def _matrix(self, passage: Passage, process: Subordinated, weights: sparse.csr_array, may_be_free: bool) -> Matrix:
         size, explicit = weights.shape[0], self.form == "explicit" or not may_be_free

@@ -64,7 +64,7 @@ def _points(law: Law, level: int, growth: float) -> Iterator[tuple[float, float]
                 for (x, mass), size in zip(found, reach, strict=True)
                 if size > negligible * total or x * size > negligible * moment
             ]
-        if not total.is_finite() or any(x > _LONGEST_DELAY or (growth and mass == 0) for x, mass in kept):
+        if not arb(total).is_finite() or any(x > _LONGEST_DELAY or (growth and mass == 0) for x, mass in kept):
             raise out_of_range()
         yield from kept
 

@@ -22,7 +22,8 @@ class Growing:
     """An array that rows are appended to."""
 
     def __init__(self, dtype: type, *shape: int) -> None:
-        self.array, self.count = np.zeros((16, *shape), dtype=dtype), 0
+        self.array: np.ndarray = np.zeros((16, *shape), dtype=dtype)
+        self.count = 0
 
     def extend(self, rows: Any) -> None:
         while self.count + len(rows) > len(self.array):
@@ -69,7 +70,8 @@ class Tables:
         self.width = width = int(markings.busy_servers.max(axis=1, initial=0).sum())
         if width > MOST_SLOTS:
             raise LimitError(
-                f"up to {width:,} general clocks may have a memory at once, past the limit of {MOST_SLOTS}; use --method simulation"
+                f"up to {width:,} general clocks may have a memory at once, past the limit of {MOST_SLOTS}; "
+                "use --method simulation"
             )
         self.cascades: list[Cascade] = []
         self._nodes: list[Node] = []

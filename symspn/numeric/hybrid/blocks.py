@@ -112,7 +112,8 @@ class Blocks:
             slots = [(i, k, speed) for i, (k, due, speed) in enumerate(slots_of(node, self._markings)) if not due]
             if len(slots) > MOST_CLOCKS:
                 raise LimitError(
-                    f"more than {MOST_CLOCKS} general clocks have a memory in marking {self.graph.marking(node.marking)}, "
+                    f"more than {MOST_CLOCKS} general clocks have a memory in marking "
+                    f"{self.graph.marking(node.marking)}, "
                     "so no grid would fit; use --method phase or simulation"
                 )
             shape = tuple((k, speed) for _, k, speed in slots)

@@ -118,7 +118,8 @@ class Plan:
         rounds = int(3 * stepping.MOST_WORK / (grid.work * ticks))
         if rounds < 40:
             raise LimitError(
-                f"a grid of {grid.size:,} states and {ticks:,} ticks to a delay is past the limit on work; use --method phase or simulation"
+                f"a grid of {grid.size:,} states and {ticks:,} ticks to a delay is past the limit on work; "
+                "use --method phase or simulation"
             )
 
         def advanced(vector: Floats) -> tuple[Floats, Floats, float]:
@@ -153,10 +154,12 @@ class Plan:
         residual, time = float(np.abs(after - vector).sum()) + 1e-15 * ticks, ticks * float(grid.step)
         if residual > 30 * goal + 1e-14 * ticks:
             raise LimitError(
-                f"the long run on a grid of {grid.size:,} states did not converge (residual {residual:.0e}); use --method phase or simulation"
+                f"the long run on a grid of {grid.size:,} states did not converge (residual {residual:.0e}); "
+                "use --method phase or simulation"
             )
         if not renews and np.abs(after[~grid.spread(self.blocks.closed())]).sum() > tolerance / 10:
             raise UnsolvableError(
-                "the long run hangs on a firing that the delays rule out, or make too rare for a grid; use --method phase"
+                "the long run hangs on a firing that the delays rule out, or make too rare for a grid; "
+                "use --method phase"
             )
         return earned / time, ended / time, residual / slowest * 10

@@ -89,8 +89,8 @@ def _doubly_inverted(system: System, reward: Floats, t: Fraction, y: Fraction, t
     top, size = float(t), system.scales.states
     # The sharpest kinks are those of the paths that earn at one rate throughout.
     rates = np.unique(reward[reward > 0])
-    clear = np.abs(rates * top - float(y)) / (rates * top + float(y))
-    clear = float(np.clip(clear.min(), 0.2, 0.5))
+    gaps = np.abs(rates * top - float(y)) / (rates * top + float(y))
+    clear = float(np.clip(gaps.min(), 0.2, 0.5))
     reach = min(top * clear, 40 / (system.fastest_oscillation(top, 2 * t) or 1e-300))
     # With y = 0, a reward so small that hardly any stay earns less stands in for none.
     y = y or t * Fraction(reward[reward > 0].min()) / 10**15

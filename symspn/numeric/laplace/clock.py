@@ -75,7 +75,7 @@ def _identity_cancels(delay: Delay, flow: Flow) -> bool:
 
 def _last_age(flow: Flow) -> float:
     domain, lag = flow.domain, flow.lags[0]
-    return math.inf if not lag else domain.reach / lag if domain.radius is None else domain.horizon / lag
+    return math.inf if not lag else domain.reach / lag if domain.radius is None else float(domain.horizon / lag)
 
 
 def _impulses(delay: Delay, flow: Flow) -> list[tuple[Fraction, Array]]:

@@ -6,6 +6,7 @@ scaling and squaring on the density's Legendre moments, so stiffness and fast os
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -65,7 +66,7 @@ class Flow:
 
     def integrals(self, tables: Sequence[Table]) -> list[Delayed]:
         """For each table, ∫ f(x) e^(βx) dx with its functions f along a new first axis."""
-        found = {}
+        found: dict[int, Delayed] = {}
         for length in {table.length for table in tables}:
             numbers = [k for k, table in enumerate(tables) if table.length == length]
             integrals = squared(self.beta, self._leak + self.discount, float(length), [tables[k] for k in numbers])[2]
@@ -90,7 +91,7 @@ class Flow:
         if len(self.lags) == 1:
             return {self.lags[0]: (self._undiscounted, self._leak, self.identity)}
         s = self.domain.s[:, None, None]
-        if s.real.min() * float(min(np.diff(self.lags))) < 2 * self._undiscounted.norm():
+        if s.real.min() * float(min(b - a for a, b in itertools.pairwise(self.lags))) < 2 * self._undiscounted.norm():
             raise NotSplitError
         centred = {
             lag: self._undiscounted + self.domain.constant(s * np.diag([float(lag - own) for own in self.lag]))

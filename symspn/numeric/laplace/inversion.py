@@ -85,7 +85,7 @@ class Inversion:
         pending = sorted(range(len(times)), key=times.__getitem__)
         while pending and times[pending[-1]] > 0:
             plan = self._plan(float(times[pending[-1]]))
-            cut = min(bisect.bisect_left(pending, plan.least, key=times.__getitem__), len(pending) - 1)
+            cut = min(bisect.bisect_left(pending, plan.least, key=lambda k: float(times[k])), len(pending) - 1)
             pending, group = pending[:cut], pending[cut:]
             values[group], errors[group] = self._settled(plan, [times[k] for k in group], tolerance, before)
         if pending:
@@ -267,7 +267,7 @@ class Inversion:
         return values, floor
 
     def _evaluated(self, line: Line, stage: Stage | None, wanted: Collection[Fraction]) -> dict[Fraction, Array]:
-        key = line, stage and stage.radius
+        key = line, stage.radius if stage else None
         known = self._terms[key][0] if key in self._terms else None
         if known is None or not set(wanted) <= set(known):
             delays = {NOW} if stage is None else {*wanted, *(known or ()), *stage.delays[:_FEW_DELAYS]}

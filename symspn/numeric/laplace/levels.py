@@ -66,7 +66,7 @@ class Scales:
         largest = (
             max(getattr(self, name), getattr(other, name)) for name in ("rate", "states", "sampled", "densities")
         )
-        return Scales(*joined, min(self.firm, other.firm), *largest)  # type: ignore[arg-type]
+        return Scales(*joined, min(self.firm, other.firm), *largest)
 
 
 class PeriodKernel(Protocol):
@@ -87,7 +87,7 @@ class Level:
             raise LimitError(f"the method `laplace` takes at most {MOST_STATES:,} regeneration states at a time")
         self._order = np.argsort(self.states)
         self.offset = 1 + setting.outputs.count if parent is None else parent.width
-        self.width = self.offset + len(self.states)
+        self.width: int = self.offset + len(self.states)
         # Sums the columns that are not outputs.
         self.ending = np.ones((self.width, 1))
         self.ending[1 : 1 + setting.outputs.count] = 0
@@ -99,7 +99,7 @@ class Level:
         self._weight = floats(setting.weight.at(plain))
         self._periods: list[PeriodKernel] = []
         outflow = (self._plain @ self.ending)[self._weight > 0, 0] / self._weight[self._weight > 0]
-        self.scales = Scales(rate=float(outflow.max(initial=0)), states=len(self.states))
+        self.scales: Scales = Scales(rate=float(outflow.max(initial=0)), states=len(self.states))
         for period in periods.dominated:
             process = Subordinated(graph, period, setting.laws)
             with process.blame():

@@ -35,7 +35,7 @@ class Atlas:
         self.stops = stop is not None
         instant = [t for t, law in semantics.laws.items() if not law.pieces and all(at == 0 for at, _ in law.impulses)]
         self._cascades = Cascades(self, dict.fromkeys(instant, 1))
-        self._has_classes = len({semantics.weight_class(t) for t in np.flatnonzero(semantics.immediate)}) > 1
+        self._has_classes = len({semantics.weight_class(t) for t in np.flatnonzero(semantics.immediate).tolist()}) > 1
         self.clear()
 
     def clear(self) -> None:

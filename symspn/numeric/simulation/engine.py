@@ -48,7 +48,7 @@ class Engine:
         return not (transition.is_general or transition.is_immediate)
 
     def is_dead(self, markings: Indices) -> np.ndarray:
-        return ~self.atlas.pace.array[markings].any(axis=1)
+        return np.logical_not(self.atlas.pace.array[markings].any(axis=1))
 
     def started(self, count: int) -> Walkers:
         tokens, levels = (

@@ -140,7 +140,7 @@ class _March:
                     totals[:1] += at_once
                 state, earned = self._advanced(state, atom)
                 scale = np.maximum(scale, np.abs(earned).max(axis=1) + sizes @ np.abs(state))
-                series = [cell.analysis @ earned.T]
+                series: list[Floats] = [cell.analysis @ earned.T]
                 for total in totals:
                     series.append(legendre.legint(series[-1], lbnd=-1, scl=cell.width / 2))
                     series[-1][0] += total
@@ -168,7 +168,7 @@ class _March:
     def _advanced(self, state: Floats, atom: Floats) -> tuple[Floats, Floats]:
         """The state at the end of the cell, and the outputs at its nodes."""
         cell, known = self._cell, [ages.begin(atom[ages.clocked.running]) for ages in self._ages]
-        due, path, source = known, np.zeros((len(state), cell.order + 1)), 0.0
+        due, path, source = known, np.zeros((len(state), cell.order + 1)), np.zeros(1)
         change = np.outer(state, cell.poisson[:, 0])
         for _ in range(200):
             brought, taken, earned = self._fired(due)
