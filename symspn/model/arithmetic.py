@@ -59,8 +59,8 @@ def _gamma(value: sp.Expr) -> sp.Expr:
 
 
 _OPERATIONS: dict[str, Callable[..., sp.Expr]] = {
-    "+": sp.Add,
-    "*": sp.Mul,
+    "+": lambda *terms: terms[0] + terms[1] if len(terms) == 2 else sp.Add(*terms),
+    "*": lambda *factors: factors[0] * factors[1] if len(factors) == 2 else sp.Mul(*factors),
     "-": lambda value: -value,
     "/": lambda value: 1 / value,
     "^": _power,

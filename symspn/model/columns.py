@@ -23,6 +23,7 @@ from symspn.model.scope import Scope
 # One row a place, one column a marking.
 Tokens = NDArray[np.integer]
 MOST_TOKENS = 2**52
+_FEW_MARKINGS = 4  # so few that looking for repeats costs more than it saves
 
 _WHOLE_OPERATIONS: dict[str, Any] = {
     "+": np.add,
@@ -106,7 +107,9 @@ class Columns:
         if not self.depends_on_marking(node):
             if id(node) not in self._constants:
                 self._constants[id(node)] = node, self.scope.value(node)
-            return _narrowed(Column([self._constants[id(node)][1]], np.zeros(size, dtype=np.intp)))
+            if _is_whole(value := self._constants[id(node)][1]):
+                return np.full(size, value.p, dtype=np.int64)
+            return Column([value], np.zeros(size, dtype=np.intp))
         if node.operator in ("name", "tokens"):
             return tokens[self.places[node.value]].astype(np.int64)
         operation = node.value if node.operator == "call" else node.operator
@@ -141,13 +144,15 @@ class Columns:
         if operation in _WHOLE_OPERATIONS and len(arrays) == len(operands) and _is_safe(operation, arrays):
             return _WHOLE_OPERATIONS[operation](*arrays).astype(np.int64, copy=False)
         columns = [as_column(operand) for operand in operands]
-        shape = [len(column.values) for column in columns]
-        distinct, index = np.unique(np.ravel_multi_index([c.index for c in columns], shape), return_inverse=True)
+        shape, choices = [len(column.values) for column in columns], [column.index for column in columns]
+        if len(index := np.arange(len(choices[0]))) > _FEW_MARKINGS:
+            distinct, index = np.unique(np.ravel_multi_index(choices, shape), return_inverse=True)
+            choices = list(np.unravel_index(distinct, shape))
         values = [
             self.scope.apply(operation, [column.values[k] for column, k in zip(columns, choice, strict=True)])
-            for choice in zip(*np.unravel_index(distinct, shape), strict=True)
+            for choice in zip(*(part.tolist() for part in choices), strict=True)
         ]
-        if any(value.is_infinite for value in values) and operation not in ("min", "max"):
+        if any(not value.is_Rational and value.is_infinite for value in values) and operation not in ("min", "max"):
             raise ModelError("the expression is infinite in some marking; correct it, or guard it with if(...)")
         return _narrowed(Column(values, index))
 
@@ -166,8 +171,12 @@ def _is_safe(operation: str, arrays: list[NDArray[np.int64]]) -> bool:
     return operation != "mod" or bool(arrays[1].all())
 
 
+def _is_whole(value: sp.Expr) -> bool:
+    return bool(value.is_Integer and abs(value.p) < MOST_TOKENS)
+
+
 def _narrowed(column: Column) -> _Values:
-    if all(value.is_Integer and abs(value.p) < MOST_TOKENS for value in column.values):
+    if all(map(_is_whole, column.values)):
         return column.map(int, np.int64)
     return column
 
@@ -175,5 +184,5 @@ def _narrowed(column: Column) -> _Values:
 def as_column(values: _Values) -> Column:
     if isinstance(values, Column):
         return values
-    distinct, index = _distinct(values)
+    distinct, index = _distinct(values) if len(values) > _FEW_MARKINGS else (values, np.arange(len(values)))
     return Column([sp.Integer(value) for value in distinct.tolist()], index)

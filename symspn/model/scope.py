@@ -154,6 +154,8 @@ class Scope:
 
     def order(self, left: sp.Expr, right: sp.Expr) -> int:
         """The sign of left − right, for two instants."""
+        if left.is_Rational and right.is_Rational:
+            return (left.p * right.q > right.p * left.q) - (left.p * right.q < right.p * left.q)
         if left == right:
             return 0
         difference = left - right
@@ -177,6 +179,8 @@ class Scope:
 
     def is_active(self, value: sp.Expr, what: str) -> bool:
         """Whether a rate, weight or speed is positive rather than zero. A symbolic one is taken to be."""
+        if value.is_Rational and value.p >= 0:
+            return bool(value.p)
         self.require(value, f"{what} must be finite and not negative", strict=False, note=False)
         if not value.free_symbols:
             return self.default_sign(value) != 0
@@ -225,6 +229,8 @@ class Scope:
         return value.free_symbols <= self.defaults.keys() and not unspecified
 
     def _compare(self, operator: str, left: sp.Expr, right: sp.Expr) -> sp.Basic:
+        if left.is_Rational and right.is_Rational:
+            return sp.true if self.order(left, right) in _SIGNS_THAT_HOLD[operator] else sp.false
         if _varies(left) or _varies(right):
             return sp.Rel(left, right, operator)
         if left == right:
@@ -285,7 +291,7 @@ def _varies(value: sp.Expr) -> bool:
 
 
 def _indicator(condition: sp.Basic) -> sp.Expr:
-    if condition in (sp.true, sp.false):
+    if condition is sp.true or condition is sp.false:
         return sp.S.One if condition else sp.S.Zero
     return sp.Piecewise((1, condition), (0, True))
 

@@ -11,6 +11,7 @@ from symspn.errors import NoAnswerError, UnsolvableError
 
 Floats = NDArray[Any]  # of floats: NumPy's stubs lose the exact type in most arithmetic
 ROUNDOFF = float(np.finfo(float).eps)
+_FEW_JUMPS = 16
 
 
 def fundamental(weights: NDArray[Any], leak: NDArray[Any]) -> NDArray[Any]:
@@ -21,6 +22,8 @@ def fundamental(weights: NDArray[Any], leak: NDArray[Any]) -> NDArray[Any]:
     size = leak.shape[-1]
     if size <= 1:
         return 1 / leak[..., None] if size else weights
+    if 4 <= size <= 200 and (quick := _if_soon_left(weights, leak)) is not None:
+        return quick
     a, b = slice(size // 2), slice(size // 2, None)
     first = fundamental(weights[..., a, a], leak[..., a] + weights[..., a, b].sum(axis=-1))
     onward, back = _product(first, weights[..., a, b]), _product(weights[..., b, a], first)
@@ -30,6 +33,25 @@ def fundamental(weights: NDArray[Any], leak: NDArray[Any]) -> NDArray[Any]:
     result[..., b, b], result[..., a, b], result[..., b, a] = second, _product(onward, second), _product(second, back)
     result[..., a, a] = first + _product(result[..., a, b], back)
     return result
+
+
+def _if_soon_left(weights: NDArray[Any], leak: NDArray[Any]) -> NDArray[Any] | None:
+    """By LAPACK, which subtracts on the diagonal. That magnifies rounding by the number of jumps, so they must be few.
+
+    The transpose is dominant by columns, so nothing is pivoted and small entries keep their digits.
+    """
+    if weights.dtype != float or leak.dtype != float or weights.shape[:-1] != leak.shape or leak.size > leak.shape[-1]:
+        return None
+    diagonal, matrix = np.arange(leak.shape[-1]), -weights
+    matrix[..., diagonal, diagonal] = 0
+    outflow = matrix[..., diagonal, diagonal] = leak - matrix.sum(axis=-1)
+    if not (outflow.min() > 0 and (leak / outflow).max() > 1 / _FEW_JUMPS):
+        return None
+    try:
+        result = np.linalg.inv(matrix.swapaxes(-1, -2)).swapaxes(-1, -2)
+    except np.linalg.LinAlgError:
+        return None
+    return result if result.min() >= 0 and (result @ outflow[..., None]).max() < _FEW_JUMPS else None
 
 
 def _product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
