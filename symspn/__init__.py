@@ -16,7 +16,7 @@ _EXPORTS = {
         *["Pareto", "Geometric", "DiscreteUniform", "General"],
     ],
     "model.composite": ["Mixture", "Shifted", "Truncated", "Pdf", "PhaseType", "DiscretePhaseType"],
-    "formats.toml_file": ["load", "save"],
+    "formats.models": ["load", "save"],
     "analysis.info": ["info"],
     "analysis.kernels": ["kernels"],
     "analysis.formula": ["formula"],

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -46,6 +48,14 @@ class NoAnswerError(UnsolvableError):
 
 class SymspnWarning(UserWarning):
     """A result stands, with a reservation that the user should read."""
+
+
+def warn(message: str) -> None:
+    """As from the caller's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("symspn", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SymspnWarning, stacklevel=level)
 
 
 @contextmanager

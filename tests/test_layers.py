@@ -8,6 +8,7 @@ from tests.helpers import ROOT
 LAYERS = [
     "errors",
     "progress",
+    "typed",
     "calculus",
     "model",
     "statespace",
@@ -16,6 +17,7 @@ LAYERS = [
     "printing",
     "analysis",
     "formats",
+    "display",
     "cli",
 ]
 MODULES = {path: ast.parse(path.read_text()) for path in (ROOT / "symspn").rglob("*.py")}

@@ -14,10 +14,10 @@ from symspn.analysis.choice import check_method
 from symspn.analysis.objective import Objective
 from symspn.analysis.options import Options
 from symspn.analysis.results import Frozen, SteadyState
-from symspn.analysis.run import Run, Values, parsed_values, warn
+from symspn.analysis.run import Run, Values, parsed_values
 from symspn.analysis.search import Peak, maximum
 from symspn.analysis.steady import steady_result
-from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError, located, shorten
+from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError, located, shorten, warn
 from symspn.model.checks import Names
 from symspn.model.expression import COMPARISONS, Expression, number
 from symspn.model.grammar import Quantity, expression

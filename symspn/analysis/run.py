@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
@@ -13,10 +12,10 @@ import sympy as sp
 
 from symspn.analysis.options import Options
 from symspn.calculus.special import released
-from symspn.errors import ModelError, SymspnWarning, UnsolvableError, located, quoted, shorten
+from symspn.errors import ModelError, UnsolvableError, located, quoted, shorten, warn
 from symspn.model.checks import Names
 from symspn.model.columns import Column
-from symspn.model.expression import Expression
+from symspn.model.expression import INFINITIES, Expression
 from symspn.model.grammar import Quantity, expression
 from symspn.model.levels import Levels
 from symspn.model.measures import Measures, without_totals
@@ -232,10 +231,6 @@ class Run:
             warn(f"{passage} is {result}: the condition holds only in vanishing markings, where no time is spent")
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, SymspnWarning, stacklevel=4)
-
-
 def symbolically(
     net: Net, values: Values, measures: Mapping[str, Expression], job: Callable[[Run], Result], only_free: bool = False
 ) -> Result:
@@ -245,7 +240,7 @@ def symbolically(
     symbolic = [
         name
         for name, default in parameters.items()
-        if default is None or not (only_free or name in given or default.names & {*parameters, "inf"})
+        if default is None or not (only_free or name in given or default.names & {*parameters, *INFINITIES})
     ]
     while True:
         try:

@@ -13,8 +13,8 @@ import numpy as np
 from symspn.analysis.choice import METHODS, Answer, check_method, solved
 from symspn.analysis.options import Options
 from symspn.analysis.results import Frozen, Numeric, read_only
-from symspn.analysis.run import Run, Values, parsed_values, warn
-from symspn.errors import ModelError, located, shorten
+from symspn.analysis.run import Run, Values, parsed_values
+from symspn.errors import ModelError, located, shorten, warn
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
 from symspn.model.measures import Selection, selected, transient_only

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from symspn.errors import ModelError
+from symspn.typed import composed
 
 LARGEST_FILE = 20_000_000
 _MARKS = [
@@ -16,10 +19,12 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]{1,30})""", re.IGNORECASE)
+_FENCE = re.compile(r"\A(\s*)```\w*[ \t]*(\n.*\n)```\s*\Z", re.DOTALL)
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, or the encoding that a byte-order mark names, with any line endings."""
+    """In whichever usual encoding, with any line endings, and without a Markdown fence around it."""
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
@@ -27,27 +32,46 @@ def read_text(path: Path) -> str:
         raise ModelError(f"cannot read {path}: {error.strerror}; check the path") from None
     if len(data) > LARGEST_FILE:
         raise ModelError(f"{path} is larger than {LARGEST_FILE // 10**6} MB, the limit for a model file")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"{path}, line {line}: this is not UTF-8 text; save the file as UTF-8") from None
-    if "\0" in text:
-        raise ModelError(f"{path} is binary, or UTF-16 without a byte-order mark; save the file as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = _decoded(data)
+    if text is None or "\0" in text:
+        raise ModelError(f"{path} is binary, or damaged; expected text, best saved as UTF-8")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return _FENCE.sub(r"\1\2", composed(text).lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _decoded(data: bytes) -> str | None:
+    """Valid UTF-8 is no accident, so it outranks a declaration, which editors leave stale."""
+    declared = _DECLARED.match(data[:200])
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
+    if not encodings:
+        other = declared[1].decode().lower() if declared else ""
+        is_wrong = other.startswith(("utf", "ucs")) or other in ("", "iso-8859-1", "latin1")
+        encodings = ["utf-8", "cp1252"] if is_wrong else ["utf-8", other, "cp1252"]
+    for encoding in encodings:
+        with suppress(ValueError, LookupError):
+            return data.decode(encoding)
+    return None
 
 
 def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
+
+
+def write_bytes(path: Path, data: bytes) -> None:
     """Write all of it or nothing: a failure leaves an existing file whole."""
-    target = path.resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
         if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
-            path.write_text(text, encoding="utf-8")
+            path.write_bytes(data)
             return
+        target = path.resolve()
+        draft = target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
         try:
-            draft.write_text(text, encoding="utf-8", newline="\n")
+            with draft.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
             draft.replace(target)

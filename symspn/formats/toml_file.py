@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+from contextlib import suppress
 import re
 import tomllib
 from collections.abc import Mapping
@@ -13,29 +13,34 @@ from typing import Any
 import tomli_w
 
 from symspn.errors import ModelError, located, shorten, unknown
-from symspn.formats.files import read_text, write_text
+from symspn.formats.toml_repair import repaired
 from symspn.model.checks import Names
-from symspn.model.expression import Expression
-from symspn.model.net import FLUID_KEYS, INFINITE, TRANSITION_KEYS, Net, Transition, blaming
+from symspn.model.expression import DEEPEST_NESTING, Expression
+from symspn.model.net import ANY, FLUID_KEYS, INFINITE, TRANSITION_KEYS, Net, Transition, blaming
 
 _TABLES = ("parameters", "places", "fluid", "transitions", "measures")
 _KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[\w-]+)"""
 _LINE_START = re.compile(rf"\s*(\[?)\s*({_KEY}(?:\s*\.\s*{_KEY}){{0,3}})\s*[=\]]")
+_REMEDY = "expressions and names of places need double quotes"
+_REMEDIES = [
+    (r"overwrite|twice|[Dd]uplicate", "give each name once"),
+    (r"=\s*-?\d+[, ]\d", "write decimals with a point, and no separator of thousands"),
+    (r"\{[^}]*$", "a table in braces must end on its line; or give it a header, as in [transitions.NAME]"),
+]
 
 
-def load(path: str | os.PathLike[str]) -> Net:
-    """Read a net from a model file."""
-    text = read_text(Path(path))
-    net = Net(Path(path).stem)
-    net._file, net._lines = str(path), _lines(text)
+def read(text: str, path: Path) -> Net:
+    net = Net(path.stem)
+    net._file = str(path)
     with blaming(net):
-        _fill(net, _document(text))
+        text, document = _document(text)
+        net._lines = _lines(text)
+        _fill(net, _in_lower_case(document))
         Names(net)
     return net
 
 
-def save(net: Net, path: str | os.PathLike[str]) -> None:
-    """Write a net as a model file. If that fails, an existing file is left whole."""
+def written(net: Net) -> str:
     with blaming(net):
         parameters = Names(net).parameters
     document = {
@@ -49,21 +54,37 @@ def save(net: Net, path: str | os.PathLike[str]) -> None:
         "transitions": {name: _entry(transition) for name, transition in net.transitions.items()},
         "measures": {name: str(node) for name, node in net.measures.items()},
     }
-    write_text(Path(path), tomli_w.dumps({key: value for key, value in document.items() if value != {}}))
+    labels = "".join(f"# {name}: {shorten(label)}\n" for name, label in net._labels.items())
+    return labels + tomli_w.dumps({key: value for key, value in document.items() if value != {}})
 
 
-def _document(text: str) -> dict[str, Any]:
+def _document(text: str) -> tuple[str, dict[str, Any]]:
+    """Valid TOML is taken as it is; anything else gets a second chance."""
+    # The parser's time grows with the square of a dotted key's length.
+    if re.search(rf"(?m)(?:^[ \t\[]*|[{{,] *)(?:{_KEY} *\. *){{{DEEPEST_NESTING}}}", text):
+        raise ModelError("its tables are nested too deeply for a model")
     try:
-        return tomllib.loads(text, parse_float=Decimal)
+        with suppress(tomllib.TOMLDecodeError):
+            return text, tomllib.loads(text, parse_float=Decimal)
+        text = repaired(text)
+        return text, tomllib.loads(text, parse_float=Decimal)
     except RecursionError:
         raise ModelError("its lists or tables are nested too deeply for a model") from None
     except (ValueError, ArithmeticError) as error:
         line = re.search(r"at line (\d+)", str(error))
-        shown = f" in `{shorten(text.split(chr(10))[int(line[1]) - 1])}`" if line else ""
-        raise ModelError(
-            f"this is not valid TOML: {shorten(error, 120)}{shown}; expressions and names outside "
-            "A-Z, 0-9 and _ need double quotes, and decimals a point"
-        ) from None
+        shown = text.split("\n")[int(line[1]) - 1] if line else text.rstrip().rpartition("\n")[2]
+        remedy = next((remedy for pattern, remedy in _REMEDIES if re.search(pattern, f"{error}{shown[:2000]}")), _REMEDY)
+        raise ModelError(f"this is not valid TOML: {shorten(error, 120)} in `{shorten(shown)}`; {remedy}") from None
+
+
+def _in_lower_case(entry: dict[str, Any]) -> dict[str, Any]:
+    """For keys that are keywords."""
+    result: dict[str, Any] = {}
+    for key, value in entry.items():
+        if key.lower() in result:
+            raise ModelError(f"'{shorten(key)}' is given twice, in different letter case; keep one")
+        result[key.lower()] = value
+    return result
 
 
 def _fill(net: Net, document: dict[str, Any]) -> None:
@@ -80,25 +101,24 @@ def _fill(net: Net, document: dict[str, Any]) -> None:
     for name, tokens in document.get("places", {}).items():
         net.place(name, tokens)
     for name, entry in document.get("fluid", {}).items():
-        _check_entry(entry, ("fluid", name), FLUID_KEYS, "flow", '"peak*on - drain"')
-        net.fluid(name, **entry)
+        net.fluid(name, **_checked(entry, ("fluid", name), FLUID_KEYS, "flow", '"peak*on - drain"'))
     for name, entry in document.get("transitions", {}).items():
-        _check_entry(entry, ("transitions", name), TRANSITION_KEYS, "delay", '"Exp(1)"')
-        net.transition(name, **entry)
+        net.transition(name, **_checked(entry, ("transitions", name), TRANSITION_KEYS, "delay", '"Exp(1)"'))
     for name, definition in document.get("measures", {}).items():
         net.measure(name, definition)
 
 
-def _check_entry(entry: Any, where: tuple[str, str], keys: tuple[str, ...], needed: str, example: str) -> None:
+def _checked(entry: Any, where: tuple[str, str], keys: tuple[str, ...], needed: str, example: str) -> dict[str, Any]:
     with located(*where):
         if not isinstance(entry, dict):
             raise ModelError(f"expected a table such as {{ {needed} = {example} }}")
-        for key in entry:
+        for key in (entry := _in_lower_case(entry)):
             if key not in keys:
                 with located(*where, key):
                     raise unknown("key", key, keys)
         if needed not in entry:
             raise ModelError(f"it has no {needed}; add one, such as {needed} = {example}")
+        return entry
 
 
 def _lines(text: str) -> dict[tuple[str, ...], int]:
@@ -109,7 +129,7 @@ def _lines(text: str) -> dict[tuple[str, ...], int]:
         if match := _LINE_START.match(line[:500].strip()):
             keys = tuple(key.strip("\"'") for key in re.findall(_KEY, match[2]))
             table = keys if match[1] else table
-            path = keys if match[1] else table + keys
+            path = tuple(key if k == 1 else key.lower() for k, key in enumerate(keys if match[1] else table + keys))
             for length in range(1, len(path) + 1):
                 lines.setdefault(path[:length], number)
     return lines
@@ -126,7 +146,7 @@ def _plain(node: Expression) -> int | float | str:
 
 
 def _default(node: Expression) -> int | float | str:
-    return "`free`" if str(node) == "free" else _plain(node)
+    return f"`{node}`" if str(node).lower() == "free" else _plain(node)
 
 
 def _entry(transition: Transition) -> dict[str, Any]:
@@ -138,7 +158,8 @@ def _entry(transition: Transition) -> dict[str, Any]:
         elif isinstance(value, Mapping) and (key == "update" or any(str(n) != "1" for n in value.values())):
             entry[key] = {place: _plain(node) for place, node in value.items()}
         elif isinstance(value, Mapping | tuple):
-            entry[key] = next(iter(value)) if len(value) == 1 else list(value)
+            first = next(iter(value), "")
+            entry[key] = first if len(value) == 1 and (first == ANY or first.lower() != ANY) else list(value)
         elif value is not None and (key, value) != ("policy", "prd"):
             entry[key] = str(value)
     return {key: value for key, value in entry.items() if value not in ([], {})}

@@ -10,12 +10,13 @@ import sympy as sp
 from symspn.calculus.balls import ball_of
 from symspn.calculus.special import held
 from symspn.errors import ModelError, shorten
+from symspn.model.expression import INFINITIES, TRUTHS
 
 _MOST_BITS = 10_000
 _LARGEST_SYMBOLIC_POWER = 1000
 _LARGEST_SIZE = 20_000  # nodes of an expression, written out
 
-CONSTANT_VALUES = {"inf": sp.oo, "pi": sp.pi, "true": sp.S.One, "false": sp.S.Zero}
+CONSTANT_VALUES = {"pi": sp.pi, **dict.fromkeys(INFINITIES, sp.oo), **{x: sp.S(int(y)) for x, y in TRUTHS.items()}}
 
 
 def _too_large(what: str) -> ModelError:

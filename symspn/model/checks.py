@@ -11,8 +11,8 @@ import sympy as sp
 from symspn.errors import ModelError, located, quoted, shorten, unknown
 from symspn.model.composite import DENSITY_VARIABLE, Pdf
 from symspn.model.distributions import Exp, General, LogNormal
-from symspn.model.expression import CONSTANTS, FUNCTIONS, Expression
-from symspn.model.measures import PRIMITIVES, is_primitive, selected
+from symspn.model.expression import CONSTANTS, FUNCTIONS, PRIMITIVES, Expression
+from symspn.model.measures import is_primitive, selected
 from symspn.model.net import ANY, FLUID_KEYS, Net, Transition
 from symspn.model.scope import Scope
 
@@ -149,7 +149,9 @@ class Names:
             self.parameters.setdefault(name, None)
         elif name in CONSTANTS:
             return
-        elif implied and not net._file and not difflib.get_close_matches(name, [*net.places, *net.fluids], cutoff=0.8):
+        elif implied and not (
+            net._file or " " in name or difflib.get_close_matches(name, [*net.places, *net.fluids], 1, 0.8)
+        ):
             self.parameters.setdefault(name, None)
         else:
             self._unresolved.append((where, name))
@@ -181,7 +183,10 @@ class Names:
 
     def _unknown(self, name: str, where: tuple[str, ...]) -> ModelError:
         measures = self._net.measures if where[0] == "measures" else ()
-        return unknown("name", name, [*self._net.places, *self._net.fluids, *self.parameters, *measures])
+        known = [*self._net.places, *self._net.fluids, *self.parameters, *measures]
+        if " " in name and name.split()[0] in known:
+            return ModelError(f"unknown name '{shorten(name)}'; write * for a product")
+        return unknown("name", name, known)
 
 
 def _not_tokens(name: str) -> ModelError:
@@ -192,8 +197,6 @@ def _not_tokens(name: str) -> ModelError:
 
 
 def _check_form(node: Expression) -> None:
-    if node.operator == "keyword":
-        raise ModelError(f"'{shorten(node)}' is not an expression; to compare, write ==")
     if node.operator in ("tuple", "list"):
         raise ModelError(f"'{shorten(node)}' is a list, where one value is expected; write decimals with a point")
     if node.operator == "call":

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from decimal import Context, Decimal
 from fractions import Fraction
+from operator import is_
 from typing import Any
 
 from symspn.errors import ModelError
 
 DEEPEST_NESTING = 60
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-CONSTANTS = ("inf", "pi", "true", "false")
+INFINITIES = ("inf", "Inf", "INF", "infinity", "Infinity")
+TRUTHS = {spelled: word == "true" for word in ("true", "false") for spelled in (word, word.title(), word.upper())}
+CONSTANTS = ("pi", *INFINITIES, *TRUTHS)
 # name -> (fewest, most) arguments
 FUNCTIONS = {
     "if": (3, 3),
@@ -21,6 +24,8 @@ FUNCTIONS = {
     "mod": (2, 2),
     **dict.fromkeys(["abs", "floor", "ceil", "sqrt", "exp", "log", "gamma"], (1, 1)),
 }
+# name -> the numbers of arguments that it takes
+PRIMITIVES = {"P": [1], "E": [1], "X": [1, 2], "MeanTimeTo": [1], "Reached": [1], "Total": [1], "TotalCdf": [2]}
 _KEYWORDS = ("and", "or", "not")
 _BINDING = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4), "+": 5, "*": 6, "/": 6, "-": 7, "^": 8}
 _ATOM = 9
@@ -31,7 +36,7 @@ class Expression:
     """An operator with its operands.
 
     Leaves are a `number`, a `name`, or the `tokens` of a place. `+`, `*`, `and` and `or` take any number of
-    operands; `-` negates and `/` inverts one. A `call` and a `keyword` carry their name in `value`.
+    operands; `-` negates and `/` inverts one. A `call` carries its name in `value`.
     """
 
     operator: str
@@ -54,12 +59,17 @@ class Expression:
     def is_condition(self) -> bool:
         if self.operator == "call" and self.value == "if":
             return all(branch.is_condition for branch in self.operands[1:])
-        return self.operator in (*COMPARISONS, *_KEYWORDS) or self.value in ("true", "false")
+        return self.operator in (*COMPARISONS, *_KEYWORDS) or (self.operator == "name" and self.value in TRUTHS)
 
     def walk(self) -> Iterator[Expression]:
         yield self
         for operand in self.operands:
             yield from operand.walk()
+
+    def rewritten(self, change: Callable[[Expression], Expression]) -> Expression:
+        """With each part changed, from the leaves up."""
+        operands = tuple(operand.rewritten(change) for operand in self.operands)
+        return change(self if all(map(is_, operands, self.operands)) else replace(self, operands=operands))
 
     def __str__(self) -> str:
         return _text(self)[0]
@@ -70,6 +80,29 @@ class Expression:
 
 def number(value: int | Fraction) -> Expression:
     return Expression("number", value=Fraction(value))
+
+
+def named(name: str) -> Expression:
+    return Expression("name", value=name)
+
+
+def call(function: str, *operands: Expression) -> Expression:
+    return Expression("call", operands, function)
+
+
+def joined(operator: str, operands: Iterable[Expression]) -> Expression:
+    """A sum, product, `and` or `or` of any number of operands."""
+    neutral = {"+": number(0), "*": number(1), "and": named("true"), "or": named("false")}[operator]
+    first, *rest = [operand for operand in operands if operand != neutral] or [neutral]
+    return Expression(operator, (first, *rest)) if rest else first
+
+
+def minus(left: Expression, right: Expression) -> Expression:
+    return left if right == number(0) else joined("+", [left, Expression("-", (right,))])
+
+
+def over(top: Expression, bottom: Expression) -> Expression:
+    return top if bottom == number(1) else Expression("*", (top, Expression("/", (bottom,))))
 
 
 def too_deep() -> ModelError:
@@ -85,10 +118,8 @@ def _text(node: Expression) -> tuple[str, int]:
     if operator == "number":
         return _number_text(node.value)
     if operator in ("name", "tokens"):
-        plain = node.value.isidentifier() and node.value not in _KEYWORDS
+        plain = node.value.isidentifier() and node.value.lower() not in _KEYWORDS
         return ("#" if operator == "tokens" else "") + (node.value if plain else f"`{node.value}`"), _ATOM
-    if operator == "keyword":
-        return f"{node.value}={operands[0]}", 0
     if operator in ("call", "list"):
         inside = ", ".join(map(str, operands))
         return (f"{node.value}({inside})" if operator == "call" else f"[{inside}]"), _ATOM

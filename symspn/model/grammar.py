@@ -6,27 +6,29 @@ import itertools
 import math
 import numbers
 import re
+from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import lark
 import sympy as sp
 
 from symspn.errors import ModelError, shorten
-from symspn.model.expression import DEEPEST_NESTING, Expression, number, too_deep
+from symspn.model.expression import DEEPEST_NESTING, FUNCTIONS, PRIMITIVES, Expression, number, too_deep
+from symspn.typed import QUOTED, plain_signs
 
 Quantity: TypeAlias = "Expression | str | float | Fraction | Decimal | sp.Expr"
 
 LONGEST_EXPRESSION = 100_000
 _MOST_DIGITS = 1000
 
-_GRAMMAR = r"""
+_GRAMMAR = rf"""
 ?start: disjunction
-?disjunction: conjunction ("or" conjunction)*
-?conjunction: negation ("and" negation)*
-?negation: comparison | "not" negation -> denial
+?disjunction: conjunction (_OR conjunction)*
+?conjunction: negation (_AND negation)*
+?negation: comparison | _NOT negation -> denial
 ?comparison: sum (COMPARISON sum)*
 ?sum: product ((PLUS | MINUS) product)*
 ?product: signed ((TIMES | DIVIDE) signed)*
@@ -34,35 +36,39 @@ _GRAMMAR = r"""
 ?power: atom (_POWER signed)?
 ?atom: NUMBER -> literal
      | (NAME | QUOTED) -> name
-     | "#" (NAME | QUOTED) -> tokens
+     | "#" (NAME | QUOTED | DIGITS) -> tokens
      | NAME "(" _arguments? ")" -> call
+     | NAME "[" _arguments "]" -> call
+     | NAME "{{" _arguments "}}" -> braced
      | "(" disjunction ")"
      | "(" disjunction ("," disjunction)+ ","? ")" -> tuple
      | "[" _arguments? "]" -> list
-_arguments: argument ("," argument)* ","?
-?argument: disjunction | NAME "=" disjunction -> keyword
+_arguments: disjunction ("," disjunction)* ","?
 
-COMPARISON: "==" | "!=" | "<=" | ">=" | "<" | ">"
+_OR.2: /(?i:or)\b|\|\|?/
+_AND.2: /(?i:and)\b|&&?/
+_NOT.2: /not\\b|(?i:not)\b(?=\s*[^-+*\/^<>=,)\]}}\s])(?!\s*!=)|[!~]/
+COMPARISON.2: /==?|[!\/~]=|<>|[<>]=?/
 PLUS: "+"
 MINUS: "-"
 TIMES: "*"
 DIVIDE: "/"
 _POWER.2: "^" | "**"
 NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?/
-NAME: /[^\W\d]\w*/
-QUOTED: /`[^`\n]+`/
+DIGITS: /[0-9]\w*/
+NAME: /[^\W\d]\w*( (?!(?i:and|or|not|if|else)\b)\w+)*/
+QUOTED: /{QUOTED}/
 %ignore /\s+/
 """
+_SAME_COMPARISON = {"=": "==", "<>": "!=", "/=": "!=", "~=": "!="}
+_SPELLING = {name.casefold(): name for name in (*FUNCTIONS, *PRIMITIVES)} | {"ln": "log", "ceiling": "ceil"}
 
 _HINTS = [
-    (r"__|\bimport\b|\blambda\s*\w*:|[A-Za-z_)\]]\.[A-Za-z_]|[\"']", "Python code is not run here"),
+    (r"__|\bimport\b|\blambda\s*\w*:|[A-Za-z_)\]]\.[A-Za-z_]", "Python code is not run here"),
     (r"\bif\b.*\belse\b", "write if(condition, a, b)"),
-    (r"&|\||!(?!=)", "write `and`, `or` and `not`"),
     (r"%", "write mod(a, b)"),
-    (r"[{}]", "use round brackets"),
-    (r"(?<![=!<>])=(?!=)", "to compare, write =="),
     (r"[0-9],[0-9]", "write decimals with a point"),
-    (r"\b[0-9.]+\s*(?![eE][-+0-9]|and\b|or\b)[^\W\d]", "write * for a product"),
+    (r"(?i)\b[0-9.]+\s*(?!e[-+0-9]|and\b|or\b)[^\W\d]", "write * for a product"),
 ]
 
 
@@ -78,7 +84,8 @@ class _Builder(lark.Transformer):
         return Expression("not", (operand,))
 
     def comparison(self, *chain: Any) -> Expression:
-        links = [Expression(str(chain[k]), (chain[k - 1], chain[k + 1])) for k in range(1, len(chain), 2)]
+        signs = [_SAME_COMPARISON.get(sign, str(sign)) for sign in chain[1::2]]
+        links = list(map(Expression, signs, itertools.pairwise(chain[::2])))
         return links[0] if len(links) == 1 else self.conjunction(*links)
 
     def sum(self, *chain: Any) -> Expression:
@@ -104,16 +111,20 @@ class _Builder(lark.Transformer):
         return _from_decimal(str(text))
 
     def name(self, text: str) -> Expression:
-        return Expression("name", value=text.strip("`"))
+        return Expression("name", value=_bare(text))
 
     def tokens(self, text: str) -> Expression:
-        return Expression("tokens", value=text.strip("`"))
+        return Expression("tokens", value=_bare(text))
 
     def call(self, name: str, *operands: Expression) -> Expression:
         return Expression("call", operands, str(name))
 
-    def keyword(self, name: str, operand: Expression) -> Expression:
-        return Expression("keyword", (operand,), str(name))
+    def braced(self, name: str, *operands: Expression) -> Expression:
+        if name.upper() in "EX" and operands[0].is_condition and any(x.operator == "/" for x in operands[0].walk()):
+            raise ModelError(
+                f"in {name}{{...}}, '/' may divide or start a condition; write E(if(condition, a, 0))"
+            )
+        return self.call(name, *operands)
 
     def tuple(self, *operands: Expression) -> Expression:
         return Expression("tuple", operands)
@@ -122,21 +133,43 @@ class _Builder(lark.Transformer):
         return Expression("list", operands)
 
 
+def _bare(token: Any) -> str:
+    return str(token[1:-1] if token.type == "QUOTED" else token)
+
+
 @cache
 def _parser() -> lark.Lark:
     return lark.Lark(_GRAMMAR, parser="lalr", transformer=_Builder())
 
 
 def parse(text: str) -> Expression:
+    return respelled(parse_as_spelled(text))
+
+
+@lru_cache(maxsize=1000)
+def parse_as_spelled(text: str) -> Expression:
+    """With the names of calls as they are written."""
     if len(text) > LONGEST_EXPRESSION:
         raise ModelError(f"the expression is longer than {LONGEST_EXPRESSION:,} characters; split it up")
-    if max(itertools.accumulate((c in "([") - (c in ")]") for c in text), default=0) > DEEPEST_NESTING:
+    text = plain_signs(text)
+    if max(itertools.accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > DEEPEST_NESTING:
         raise too_deep()
+    if "|" in re.sub(rf"{QUOTED}|\|\|", "", text) and re.search(r"(?i)\b[PE]\s*[({[]", text):
+        raise ModelError(f"in '{shorten(text)}', | may mean 'or' or 'given'; write `or`, or P(a and b)/P(b)")
     try:
         tree: Any = _parser().parse(text)
     except lark.UnexpectedInput as error:
         raise _syntax_error(text, error) from None
     return tree
+
+
+def respelled(node: Expression) -> Expression:
+    """With functions and measures in their usual letter case."""
+    return node.rewritten(
+        lambda part: (
+            replace(part, value=_SPELLING.get(part.value.casefold(), part.value)) if part.operator == "call" else part
+        )
+    )
 
 
 def _syntax_error(text: str, error: lark.UnexpectedInput) -> ModelError:

@@ -8,7 +8,7 @@ They are exponential in name only; a method for fluid nets times them by the flo
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cmp_to_key, reduce
 
@@ -151,20 +151,12 @@ class Levels:
 def _crosses(level: Level, direction: int) -> Expression:
     """The flow points that way, and a level that leaves a threshold is not sent straight back."""
     band, zero, test = Expression("tokens", value=level.band), number(0), ">" if direction > 0 else "<"
-    beyond = _replaced(level.flow, lambda node: Expression("+", (band, number(direction))) if node == band else node)
+    beyond = level.flow.rewritten(lambda node: Expression("+", (band, number(direction))) if node == band else node)
     is_open = Expression("==", (Expression("call", (band, number(2)), "mod"), number(1)))
     top = 2 * len(level.thresholds) - (1 if level.bound is sp.oo else 2)
     inside = Expression("<", (band, number(top))) if direction > 0 else Expression(">", (band, zero))
     goes_on = Expression("or", (is_open, Expression(test, (beyond, zero))))
     return Expression("and", (inside, Expression(test, (level.flow, zero)), goes_on))
-
-
-def _replaced(node: Expression, change: Callable[[Expression], Expression]) -> Expression:
-    return (
-        replace(node, operands=tuple(_replaced(part, change) for part in node.operands))
-        if node.operands
-        else change(node)
-    )
 
 
 def _as_choice(node: Expression) -> Expression:

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import sympy as sp
 
 from symspn.errors import ModelError, located, shorten
-from symspn.model.expression import Expression
+from symspn.model.expression import PRIMITIVES, Expression, call, named
 from symspn.model.grammar import Quantity, expression
 from symspn.model.net import Net
 from symspn.model.scope import Scope
 
-# name -> the numbers of arguments that it takes
-PRIMITIVES = {"P": [1], "E": [1], "X": [1, 2], "MeanTimeTo": [1], "Reached": [1], "Total": [1], "TotalCdf": [2]}
 _TRANSIENT_ONLY = ("Reached", "Total", "TotalCdf")
 _LARGEST_MEASURE = 50_000
 ELAPSED = expression("Total(E(1))")
@@ -37,12 +35,12 @@ def primitives(node: Expression) -> Iterator[Expression]:
 
 def declared(net: Net) -> dict[str, Expression]:
     """The net's measures; with none, E of each place and X of each transition."""
-    calls = [
-        Expression("call", (Expression("name", value=name),), function)
-        for function, names in [("E", [*net.places, *net.fluids]), ("X", net.transitions)]
-        for name in names
-    ]
-    return dict(net.measures) or {str(call): call for call in calls}
+    return dict(net.measures) or basic_measures([*net.places, *net.fluids], net.transitions)
+
+
+def basic_measures(places: Iterable[str], transitions: Iterable[str]) -> dict[str, Expression]:
+    calls = [*(call("E", named(name)) for name in places), *(call("X", named(name)) for name in transitions)]
+    return {str(node): node for node in calls}
 
 
 def selected(net: Net, selection: Selection) -> dict[str, Expression]:
@@ -56,13 +54,33 @@ def selected(net: Net, selection: Selection) -> dict[str, Expression]:
         chosen = {}
         for name, text in pairs:
             with located("measures", name):
-                chosen[name] = net.measures[text] if text in net.measures else expression(text)
+                chosen[name] = net.measures[text] if text in net.measures else _in_own_names(net, expression(text))
     written: dict[str, tuple[Expression, int]] = {}
     result = {}
     for name, node in chosen.items():
         with located("measures", name):
             result[name] = _written_out(net, node, written, ())[0]
     return result
+
+
+def _in_own_names(net: Net, measure: Expression) -> Expression:
+    """Other tools label their nodes as well as name them, and let a number be a name."""
+    if not net._file:
+        return measure
+    owners = {label: name for name, label in net._labels.items()}
+
+    def change(node: Expression) -> Expression:
+        if node.operator in ("name", "tokens") and node.value in owners:
+            return replace(node, value=owners[node.value])
+        if is_primitive(node) and node.operands and not (first := node.operands[0]).names:
+            known = net.transitions if node.value == "X" else net.places
+            if str(first) in known:
+                return replace(node, operands=(named(str(first)), *node.operands[1:]))
+            for name in (str(part) for part in first.walk() if str(part) in known):
+                raise ModelError(f"{name} is a number here; for the tokens in the place of that name, write #{name}")
+        return node
+
+    return measure.rewritten(change)
 
 
 def _written_out(

@@ -13,11 +13,12 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 
-from symspn.errors import ModelError, SymspnError, located, shorten, unknown
+from symspn.errors import ModelError, SymspnError, located, shorten
 from symspn.model.delays import distribution
 from symspn.model.distributions import Distribution, Exp, Immediate
 from symspn.model.expression import Expression, number
 from symspn.model.grammar import Quantity, expression
+from symspn.typed import one_of
 
 POLICIES = ("prd", "prs", "pri")
 ANY = "any"
@@ -81,6 +82,8 @@ class Net:
         # For a net from a file: the file's name, and the line of each (table, name) or (table, name, key).
         self._file = ""
         self._lines: dict[tuple[str, ...], int] = {}
+        # What another tool's file calls a place or transition besides its name. No label is a name too.
+        self._labels: dict[str, str] = {}
 
     @property
     def parameters(self) -> Mapping[str, Expression | None]:
@@ -107,7 +110,7 @@ class Net:
         """Declare a parameter. SymPy symbols need this only to have a default."""
         name = name.name if isinstance(name, sp.Symbol) else name
         with self._adding("parameters", name, self._parameters, ChainMap[str, Any](self._places, self._fluids)):
-            free = default is None or (isinstance(default, str) and default.strip() == "free")
+            free = default is None or (isinstance(default, str) and default.strip().lower() == "free")
             self._parameters[name] = None if free else expression(default)
 
     def place(self, name: str, tokens: Quantity = 0) -> None:
@@ -199,6 +202,10 @@ def _names(given: Any) -> tuple[str, ...]:
     return tuple(sorted(names) if isinstance(names, set) else names)
 
 
+def _resamplers(given: Any) -> tuple[str, ...]:
+    return (ANY,) if isinstance(given, str) and given.lower() == ANY else _names(given)
+
+
 def _table(given: Any) -> dict[str, Expression]:
     if not isinstance(given, Mapping | None):
         raise ModelError(f"expected a table such as {{ place = 0 }}, not {shorten(given)}")
@@ -213,9 +220,7 @@ def _arcs(given: Any) -> dict[str, Expression]:
 
 
 def _policy(given: Any) -> str:
-    if given not in POLICIES:
-        raise unknown("policy", given, POLICIES)
-    return str(given)
+    return one_of("policy", given, POLICIES)
 
 
 def _optional(given: Any) -> Expression | None:
@@ -223,7 +228,7 @@ def _optional(given: Any) -> Expression | None:
 
 
 def _servers(given: Any) -> Expression | None:
-    return INFINITE if isinstance(given, str) and given == "infinite" else _optional(given)
+    return INFINITE if isinstance(given, str) and given.strip().lower() == "infinite" else _optional(given)
 
 
 def _label(given: Any) -> str | None:
@@ -236,7 +241,7 @@ _READERS: dict[str, Any] = {
     "delay": distribution,
     **dict.fromkeys(["input", "output", "inhibit"], _arcs),
     "policy": _policy,
-    "resample_on": _names,
+    "resample_on": _resamplers,
     "speed": _optional,
     "servers": _servers,
     "guard": _optional,

@@ -1,0 +1,187 @@
+"""A net as another tool's file gives it: nodes with ids, arcs between them, and definitions in any order."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+from typing import Any, TypeVar
+
+from symspn.errors import ModelError, located, shorten, unknown, warn
+from symspn.model.checks import Names
+from symspn.model.expression import CONSTANTS, Expression, call, joined, number
+from symspn.model.measures import basic_measures
+from symspn.model.net import Net, blaming
+
+Page = TypeVar("Page")
+_LARGEST_EXPANSION = 10_000  # operators and operands
+
+
+class Draft:
+    """A transition is kept as the keywords of `Net.transition`."""
+
+    def __init__(self, path: Path, name: str = "") -> None:
+        self.net = Net(" ".join(name.split()) or path.stem)
+        self.net._file = str(path)
+        self.transitions: dict[str, dict[str, Any]] = {}
+        self.measures: dict[str, Expression] = {}
+        self.definitions: dict[str, Expression | None] = {}
+        self._nodes: dict[str, tuple[str, str]] = {}
+        self._written_out: dict[str, tuple[Expression, int]] = {}
+
+    def define(self, definitions: Sequence[tuple[str, Expression | None, int]]) -> None:
+        """Each (name, value, line) becomes a parameter; one that counts tokens is written out wherever it is used."""
+        for name, value, line in definitions:
+            self.note_line("parameters", name, line)
+            self.definitions[name] = value
+        uses = {name: value.names & self.definitions.keys() if value else () for name, value in self.definitions.items()}
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            with blaming(self.net), located("parameters", error.args[1][0]):
+                raise ModelError("it is defined by itself; give it a number") from None
+        for name in order:
+            if (value := self.definitions[name]) is not None:
+                with blaming(self.net), located("parameters", name):
+                    if counts_tokens(value := self.resolved(value)):
+                        self._written_out[name] = value, sum(1 for _ in value.walk())
+        for name, value in self.definitions.items():
+            if name not in self._written_out:
+                self.net.parameter(name, value)
+
+    def resolved(self, node: Expression) -> Expression:
+        known = self._written_out
+        if known.keys().isdisjoint(node.names):
+            return node
+        if sum(known[x.value][1] for x in node.walk() if x.operator == "name" and x.value in known) > _LARGEST_EXPANSION:
+            raise ModelError("it is too long when its definitions are written out; simplify it")
+        return node.rewritten(lambda x: known[x.value][0] if x.operator == "name" and x.value in known else x)
+
+    def note_line(self, table: str, name: str, line: int) -> None:
+        is_repeated, self.net._lines[table, name] = (table, name) in self.net._lines, line
+        if is_repeated:
+            with blaming(self.net), located(table, name):
+                raise ModelError("it is declared twice; rename one")
+
+    def place(self, id: str, name: str, line: int, tokens: Expression) -> None:
+        self._node(id, "places", name, line)
+        self.net.place(name, tokens)
+
+    def transition(self, id: str, name: str, line: int, **keys: Any) -> None:
+        self._node(id, "transitions", name, line)
+        self.transitions[name] = {"input": {}, "output": {}, "inhibit": {}, **keys}
+
+    def _node(self, id: str, table: str, name: str, line: int) -> None:
+        self.note_line(table, name, line)
+        if id in self._nodes:
+            with blaming(self.net), located(table, name):
+                raise ModelError(f"another node has the id '{shorten(id)}' too; change one")
+        self._nodes[id] = table, name
+
+    def ends(self, source: str, target: str) -> tuple[str, str, str]:
+        """The place and the transition that an arc joins, and its direction."""
+        for id in (source, target):
+            if id not in self._nodes:
+                raise ModelError(f"an arc ends at '{shorten(id)}', which is no place or transition; connect or remove it")
+        (kind, first), (other, second) = self._nodes[source], self._nodes[target]
+        if kind == other:
+            raise ModelError(f"an arc joins two {kind}, '{first}' and '{second}'; remove it")
+        return (first, second, "input") if kind == "places" else (second, first, "output")
+
+    def arc(self, source: str, target: str, count: Expression | None = None, inhibits: bool = False) -> None:
+        """Parallel arcs add up."""
+        place, transition, direction = self.ends(source, target)
+        if inhibits and direction == "output":
+            raise ModelError(f"an inhibitor arc must run from a place, not from '{transition}'; turn it round")
+        arcs, count = self.transitions[transition]["inhibit" if inhibits else direction], count or number(1)
+        if (known := arcs.get(place)) is None:
+            arcs[place] = count
+        elif known.operator == count.operator == "number":
+            arcs[place] = number(min(known.value, count.value) if inhibits else known.value + count.value)
+        else:
+            arcs[place] = call("min", known, count) if inhibits else joined("+", [known, count])
+
+    def name_of(self, id: str) -> str:
+        if id not in self._nodes:
+            raise unknown("id", id, self._nodes)
+        return self._nodes[id][1]
+
+    def require(self, transition: str, condition: Expression) -> None:
+        keys = self.transitions[transition]
+        keys["guard"] = joined("and", filter(None, [keys.get("guard"), condition]))
+
+    def label(self, labels: Mapping[str, str]) -> None:
+        """Second names, for measures and drawings. Those that could be mistaken are of no use."""
+        taken = Counter([*labels.values(), *self.net.places, *self.transitions, *self.definitions])
+        self.net._labels = {name: label for name, label in labels.items() if label and taken[label] == 1}
+
+    def measure(self, name: str, line: int, read: Callable[[], Expression]) -> None:
+        """One that cannot be read costs the user that measure, and not the net."""
+        name = " ".join(name.split())
+        self.note_line("measures", name, line)
+        try:
+            self.measures[name] = read()
+        except ModelError as error:
+            self.warn("measures", name, f"it is left out, because {error.cause}")
+
+    def add_basic_measures(self) -> None:
+        self.measures |= basic_measures(self.net.places, self.transitions)
+
+    def warn(self, table: str, name: str, text: str) -> None:
+        remark = ModelError(text)
+        remark.where, remark.source = (table, name), f"{self.net._file}, line {self.net._lines[table, name]}"
+        warn(str(remark))
+
+    def finished(self) -> Net:
+        for name, keys in self.transitions.items():
+            self.net.transition(name, **keys)
+        known = {*self.net.places, *self.transitions, *self.definitions, *self.measures, *CONSTANTS}
+        for name, node in self.measures.items():
+            if missing := sorted(node.names - known):
+                self.warn("measures", name, f"it is left out, because the net has no '{shorten(missing[0])}'")
+            else:
+                self.net.measure(name, node)
+        with blaming(self.net):
+            Names(self.net)
+        return self.net
+
+
+def counts_tokens(node: Expression) -> bool:
+    return any(part.operator == "tokens" for part in node.walk())
+
+
+def as_guard(node: Expression) -> Expression | None:
+    if str(node).lower() in ("true", "1"):
+        return None
+    return node if node.is_condition else Expression("!=", (node, number(0)))
+
+
+def never_negative(node: Expression) -> Expression:
+    """For tools in which a rate below 0 disables."""
+    may_be = counts_tokens(node) and any(part.operator == "-" for part in node.walk())
+    return call("max", number(0), node) if may_be else node
+
+
+def renamed(node: Expression, names: Mapping[str, str]) -> Expression:
+    return node.rewritten(
+        lambda x: replace(x, value=names.get(x.value, x.value)) if x.operator in ("name", "tokens") else x
+    )
+
+
+def chosen_page(pages: Sequence[tuple[str, Page]], wanted: str | None) -> Page:
+    """Spaces and letter case count only where they tell pages apart."""
+    names = [name for name, _ in pages]
+    if not pages:
+        raise ModelError("the file holds no net")
+    if wanted is None and len(pages) > 1:
+        listed = shorten(", ".join(f"'{name}'" for name in names), 400)
+        raise ModelError(f"the file holds {len(pages)} nets; choose one with --page: {listed}")
+    for key in (str, lambda name: "".join(name.split()).casefold()):
+        found = [page for name, page in pages if wanted is None or key(name) == key(wanted)]
+        if len(found) == 1:
+            return found[0]
+    if found:
+        raise ModelError(f"several nets of the file are named '{shorten(wanted)}'; rename one")
+    raise unknown("page", wanted, names)
