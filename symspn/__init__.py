@@ -24,6 +24,11 @@ _EXPORTS = {
     "analysis.transient": ["transient"],
     "analysis.transform": ["transform", "transient_formula"],
     "analysis.optimize": ["optimize"],
+    "analysis.sweep": ["sweep"],
+    "analysis.sensitivity": ["sensitivity"],
+    "display.plots": ["plot"],
+    "display.drawing": ["draw"],
+    "display.report": ["report"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = list(_MODULES)

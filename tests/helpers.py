@@ -12,6 +12,7 @@ import symspn as spn
 from symspn.cli import app
 
 ROOT = Path(__file__).parent.parent
+FOREIGN = ROOT / "tests" / "foreign"
 
 
 def model_text(name, edits=None):
@@ -58,6 +59,10 @@ def net_of(places, transitions, measures=None, parameters=None):
     for name, definition in (measures or {}).items():
         net.measure(name, definition)
     return net
+
+
+def parts(net):
+    return net.name, dict(net.parameters), dict(net.places), dict(net.transitions), dict(net.measures)
 
 
 def command(name, text, *options):

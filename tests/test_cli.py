@@ -11,10 +11,14 @@ import sympy as sp
 from tests.helpers import command, command_json, model_text
 
 MAINTENANCE = model_text("maintenance")
-OPTIONS = {"optimize": ["--maximize", "availability", "--over", "d=1:5000"]}
+OPTIONS = {
+    "optimize": ["--maximize", "availability", "--over", "d=1:5000"],
+    "sweep": ["--over=d=1:9:3"],
+    "transient": ["--times=1,2,3"],
+}
 
 
-@pytest.mark.parametrize("name", ["info", "kernels", "formula", "steady", "optimize"])
+@pytest.mark.parametrize("name", ["info", "kernels", "formula", "steady", "sensitivity", *OPTIONS])
 def test_every_format(name, tmp_path):
     def printed(*options):
         result = command(name, MAINTENANCE, *OPTIONS.get(name, []), *options)
@@ -24,7 +28,7 @@ def test_every_format(name, tmp_path):
     rows = list(csv.reader(io.StringIO(printed("--format", "csv"))))
     assert len(rows) > 3 and len({len(row) for row in rows}) == 1
     latex = printed("--format", "latex")
-    assert latex.startswith(r"\begin{") and latex.count("{") == latex.count("}")
+    assert latex.startswith(r"\ensuremath{") and latex.count("{") == latex.count("}")
     assert printed("--output", str(tmp_path / "out.txt")) == ""
     assert (tmp_path / "out.txt").read_text() == printed()
 

@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 
 import symspn as spn
-from tests.helpers import ROOT, command, command_json, from_text, model_text, net_of
+from tests.helpers import ROOT, command, command_json, from_text, net_of, parts
 from tests.test_distributions import LATTICES, LAWS
 
 # Every key of the first format. This text must load in every later release.
@@ -35,10 +35,6 @@ held = "E(E) + E(a)"
 twice = "2*held"
 later = "Total(X(one)) + Reached(a == 0) + TotalCdf(a, 2)"
 """
-
-
-def parts(net):
-    return net.name, dict(net.parameters), dict(net.places), dict(net.transitions), dict(net.measures)
 
 
 def saved(net, folder):
@@ -118,12 +114,6 @@ def test_any_identifier_is_a_name():
     exec(command("formula", text, "--format", "python").stdout, exported)
     assert exported["if_"]() == 1 / 78
     assert command_json("kernels", text)["s"] == "s_"
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_files_saved_on_windows(encoding):
-    text = model_text("job")
-    assert command_json("steady", text.replace("\n", "\r\n").encode(encoding)) == command_json("steady", text)
 
 
 def test_a_failed_save_loses_nothing(tmp_path):

@@ -199,6 +199,20 @@ def test_the_order_of_the_hybrid_method():
     assert abs(fine + (fine - coarse) / 3) < abs(fine) / 20
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_grid_cut_down_to_what_it_reaches_gives_the_same(seed, monkeypatch):
+    net, keys = build(*random_transitions(seed), "Uniform(0.5, 1.5)", "prs"), {"method": "hybrid", "tolerance": 0.5}
+
+    def results():
+        steady = spn.steady_state(net, measures=["E(a)", "X(work)", "MeanTimeTo(c == 2)"], step=0.25, **keys)
+        curves = spn.transient(net, [1.5], measures=["E(a)", "Total(X(work))", "TotalCdf(a, 1)"], step=0.25, **keys)
+        return [*steady.values(), *np.ravel(list(curves.values()))]
+
+    by_blocks = results()
+    monkeypatch.setattr("symspn.numeric.hybrid.solve.MANY_LINKS", 0)
+    assert results() == pytest.approx(by_blocks, rel=1e-4)
+
+
 def test_pri_is_simulated():
     covers(
         spn.steady_state(job("Uniform(0, 2*w)", "pri"), measures="response", method="simulation"),

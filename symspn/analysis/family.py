@@ -20,7 +20,11 @@ _MOST_STRUCTURES = 8
 
 
 class Family:
-    def __init__(self, net: Net, measures: Mapping[str, Expression], axes: Sequence[str], options: Options) -> None:
+    def __init__(
+        self, net: Net, measures: Mapping[str, Expression], axes: Sequence[str], options: Options, is_warm: bool = True
+    ) -> None:
+        """A warm family starts each iteration from the last solution, so its results depend on their order."""
+        self._is_warm = is_warm
         self._net, self._measures, self._axes, self._options = net, measures, axes, options
         self._patterns: list[tuple[Run, list[sp.Basic]]] = []
         self._is_shared = options.method != "simulation"
@@ -32,7 +36,7 @@ class Family:
             for pattern, conditions in self._patterns:
                 point = {symbol: run.scope.parameter(name) for name, symbol in pattern.scope.symbols.items()}
                 if all(holds(condition, point) for condition in conditions):
-                    run.adopt(pattern)
+                    run.adopt(pattern, self._is_warm)
                     return run
             if attempt == 0 and self._is_shared:
                 self._explore(values)

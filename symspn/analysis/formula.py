@@ -11,7 +11,7 @@ import sympy as sp
 
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import ByMeasure, Frozen
-from symspn.analysis.run import Run, Values, parsed_values, symbolically
+from symspn.analysis.run import Run, Values, forgiving, parsed_values, symbolically
 from symspn.analysis.steady import steady_state
 from symspn.calculus.balls import is_sharp, refined, to_float
 from symspn.errors import ModelError, unknown
@@ -90,6 +90,7 @@ class Formula(ByMeasure[sp.Expr]):
         return dict(steady_state(run.net, values=run.values | given, measures=measures))
 
 
+@forgiving
 def formula(net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None) -> Formula:
     """The closed form of each steady-state measure.
 

@@ -46,15 +46,18 @@ class Kernels(Printable):
     def matrices(self) -> dict[str, sp.ImmutableMatrix]:
         return {"K": self.K, "E": self.E, "alpha": self.alpha, "phi": self.phi}
 
-    def entries(self) -> dict[str, sp.Expr]:
-        """The entries that are not 0, labelled with the numbers of their markings, from 1."""
+    def numbered(self) -> dict[tuple[str, int, int], sp.Expr]:
+        """The entries that are not 0, by their matrix and the numbers of their markings, from 1."""
         number = {marking: k for k, marking in enumerate(self.markings, start=1)}
         return {
-            f"{name}[m{number[self.regenerations[i]]}, m{number[columns[j]]}]": value
+            (name, number[self.regenerations[i]], number[columns[j]]): value
             for name, matrix in self.matrices().items()
             for columns in [self.regenerations if name in ("K", "phi") else self.markings]
             for (i, j), value in sorted(matrix.todok().items())
         }
+
+    def entries(self) -> dict[str, sp.Expr]:
+        return {f"{name}[m{i}, m{j}]": value for (name, i, j), value in self.numbered().items()}
 
     def __str__(self) -> str:
         legend = [

@@ -1,67 +1,32 @@
-"""A measure as a function of some parameters, with its exact derivatives.
-
-The closed form may change from one part of the box to another, as when a timeout passes a delay. Each
-form is derived when a point first needs it, and then serves wherever its conditions hold.
-"""
+"""A measure as a function of some parameters, with its exact derivatives."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from fractions import Fraction
 from functools import cache
 
 import sympy as sp
 from flint import arb, ctx
 
 from symspn.analysis.choice import solved
-from symspn.analysis.derivation import Derivation
 from symspn.analysis.family import Family
+from symspn.analysis.forms import Exact, Form, decimal
 from symspn.analysis.options import Options
 from symspn.analysis.run import Run
 from symspn.analysis.search import Point
-from symspn.calculus.balls import is_sharp, refined
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError
 from symspn.model.expression import Expression, number
 from symspn.model.net import Net
-from symspn.model.scope import ShapeParametersError, holds
+from symspn.model.scope import ShapeParametersError
 
 _MOST_FORMS = 200
 
 
-class _Form:
-    def __init__(self, run: Run, name: str, axes: Sequence[str]) -> None:
-        self.run, self.derivation = run, Derivation(run, DEFAULT_BUDGET / 10)
-        self.symbols = [run.scope.symbols[axis] for axis in axes]
-        self.formula = self.derivation.measures()[name]
-        self.derivative = cache(lambda axis: self.formula.diff(self.symbols[axis]))
-        self._conditions = [*run.scope.signs(), *(c for c in run.scope.conditions if not isinstance(c, sp.Ne))]
-
-    def covers(self, point: Point) -> bool:
-        exact = self._exact(point)
-        return all(holds(condition, exact) for condition in self._conditions)
-
-    def ball(self, formula: sp.Expr, point: Point) -> arb | None:
-        if formula.is_infinite:
-            return arb.pos_inf() if formula is sp.oo else arb.neg_inf()
-        try:
-            ball = refined(
-                lambda evaluate: {0: evaluate.real(formula)}, self._exact(point), self.run.scope.landmarks, 2**11
-            )[0]
-        except ModelError:  # a special function whose derivative is not known
-            return None
-        return ball if is_sharp(ball) else None
-
-    def _exact(self, point: Point) -> dict[sp.Basic, sp.Expr]:
-        return {
-            symbol: sp.Rational(*_decimal(x).as_integer_ratio()) for symbol, x in zip(self.symbols, point, strict=True)
-        }
-
-
-def _decimal(x: float) -> Fraction:
-    return Fraction(repr(float(x)))
+def _exact(point: Point) -> Exact:
+    return [decimal(x) for x in point]
 
 
 class Objective:
@@ -79,7 +44,7 @@ class Objective:
         self._net, self._values, self._axes, self._sign = net, values, axes, sign
         self._name, self._measures = measure[0], dict([measure])
         self._options, self._family = options, Family(net, self._measures, axes, options)
-        self._forms: list[_Form] = []
+        self._forms: list[Form] = []
         self.is_exact = options.method in ("auto", "symbolic") and bool(axes)
         # Of a numeric slope, as a share of the parameter: a wider one for noisier values.
         self.step = 1e-5
@@ -90,12 +55,11 @@ class Objective:
         self._form = cache(self._find_form)
 
     def values_at(self, point: Point) -> dict[str, Expression]:
-        return {**self._values, **{axis: number(_decimal(x)) for axis, x in zip(self._axes, point, strict=True)}}
+        return {**self._values, **{axis: number(decimal(x)) for axis, x in zip(self._axes, point, strict=True)}}
 
-    def derive(self, point: Point) -> _Form:
-        self._forms.insert(
-            0, _Form(Run(self._net, self.values_at(point), self._measures, self._axes), self._name, self._axes)
-        )
+    def _derive(self, point: Point) -> Form:
+        run = Run(self._net, self.values_at(point), self._measures, self._axes)
+        self._forms.insert(0, Form(run, self._axes, DEFAULT_BUDGET / 10))
         return self._forms[0]
 
     def is_smooth_between(self, left: Point, right: Point) -> bool:
@@ -104,27 +68,27 @@ class Objective:
     def equation(self, point: Point, axis: int) -> sp.Eq | None:
         """The derivative set to 0, without the factors that cannot vanish."""
         form = self._form(point)
-        if form is None or form.formula.is_infinite:
+        if form is None or form.formulas[self._name].is_infinite:
             return None
         field, tidy = form.derivation.field, form.derivation.tidy
         try:
-            top = field(form.derivative(axis)).parts[0]
+            top = field(form.derivative(self._name, axis)).parts[0]
             factors = (
                 [tidy(field.polynomial(factor)) for factor, _ in tidy.factors(top)[1]] if not top.is_zero() else []
             )
-            side = sp.Mul(*(f for f in factors if f.has(form.symbols[axis]) and not f.is_positive))
+            side = sp.Mul(*(f for f in factors if f.has(form.region.symbols[axis]) and not f.is_positive))
         except LimitError:
-            side = form.derivative(axis)
+            side = form.derivative(self._name, axis)
         return None if side == 1 else sp.Eq(form.run.exported(side), 0, evaluate=False)
 
-    def _find_form(self, point: Point) -> _Form | None:
+    def _find_form(self, point: Point) -> Form | None:
         if not self.is_exact:
             return None
         for form in self._forms:
-            if form.covers(point):
+            if form.region.covers(_exact(point)):
                 return form
         try:
-            form = self.derive(point)
+            form = self._derive(point)
         except (LimitError, NoClosedFormError):
             if self._options.method == "symbolic":
                 raise
@@ -133,11 +97,11 @@ class Objective:
         except (SymspnError, ShapeParametersError, ZeroDivisionError):
             return None  # numbers will either succeed here, or give the reason
         self.is_exact = len(self._forms) < _MOST_FORMS
-        return form if form.covers(point) else None
+        return form if form.region.covers(_exact(point)) else None
 
     def _height(self, point: Point) -> arb | None:
         form = self._form(point)
-        ball = None if form is None else form.ball(form.formula, point)
+        ball = None if form is None else form.ball(form.formulas[self._name], _exact(point))
         if ball is None:
             try:
                 solution = solved(self._family.run(self.values_at(point))).solution
@@ -152,8 +116,8 @@ class Objective:
 
     def _slope(self, point: Point, axis: int) -> float:
         form = self._form(point)
-        if form is not None and not any(isinstance(c, sp.Eq) for c in form.run.scope.conditions):
-            ball = form.ball(form.derivative(axis), point)
+        if form is not None and not form.region.has_ties:
+            ball = form.ball(form.derivative(self._name, axis), _exact(point))
             if ball is not None:
                 return (
                     0.0

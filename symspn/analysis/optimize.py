@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from symspn.analysis.choice import check_method
@@ -17,11 +20,12 @@ from symspn.analysis.results import Frozen, SteadyState
 from symspn.analysis.run import Run, Values, parsed_values
 from symspn.analysis.search import Peak, maximum
 from symspn.analysis.steady import steady_result
+from symspn.analysis.sweep import Sweep, sweep
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError, located, shorten, warn
-from symspn.model.checks import Names
-from symspn.model.expression import COMPARISONS, Expression, number
+from symspn.model.checks import Names, token_thresholds
+from symspn.model.expression import Expression, number
 from symspn.model.grammar import Quantity, expression
-from symspn.model.measures import Selection, is_primitive, selected, steady_only
+from symspn.model.measures import Selection, selected, steady_only
 from symspn.model.net import Net, blaming
 from symspn.model.scope import Scope, ShapeParametersError
 from symspn.printing import tables, text
@@ -44,6 +48,7 @@ class Optimum(SteadyState):
     optimum_error: Mapping[str, float]
     on_bound: Mapping[str, str]
     equations: Mapping[str, sp.Eq]
+    _over_its_ranges: Callable[..., Sweep]
 
     def __str__(self) -> str:
         lines = []
@@ -109,7 +114,10 @@ def optimize(
         others = selected(net, measures) if measures is not None or net.measures else {}
         shown = dict([measure]) | (steady_only(dict([measure]) | others, asked_for=measures is not None))
         state = steady_result(Run(net, best[1].values_at(best[0].point), shown, options=settings))
-        return _result(state, measure[0], box, axes, *best)
+        grid = {name: _grid(*box[name], name in whole, 60 if len(box) == 1 else 20) for name in box}
+        around = partial(sweep, copy.copy(net), over=grid, values=given, measures=dict([measure]))
+        again = partial(around, **vars(replace(settings, executor=None)))
+        return _result(state, measure[0], box, axes, *best, again)
 
 
 def _peak(objective: Objective, box: list[tuple[float, float]]) -> Peak | None:
@@ -118,6 +126,14 @@ def _peak(objective: Objective, box: list[tuple[float, float]]) -> Peak | None:
         return None if height is None else Peak((), height, ())
     objective.height(_inside(box))  # learn whether a closed form is affordable
     return maximum(objective, box, _EXACT_DENSITY if objective.is_exact else _NUMERIC_DENSITY)
+
+
+def _grid(low: float, high: float, is_whole: bool, count: int) -> list[float]:
+    """For a plot."""
+    spaced = np.linspace(low, high, count)
+    return (
+        sorted({min(max(round(x), math.ceil(low)), math.floor(high)) for x in spaced}) if is_whole else spaced.tolist()
+    )
 
 
 def _inside(box: Sequence[tuple[float, float]]) -> tuple[float, ...]:
@@ -132,6 +148,7 @@ def _result(
     axes: list[str],
     peak: Peak,
     objective: Objective,
+    over_its_ranges: Callable[..., Sweep],
 ) -> Optimum:
     found = {key: float(node.value) for key, node in objective.values_at(peak.point).items() if key in box}
     errors = dict.fromkeys(box, 0.0) | dict(zip(axes, peak.error, strict=True))
@@ -170,6 +187,7 @@ def _result(
         optimum_error=Frozen(errors),
         on_bound=Frozen(on_bound),
         equations=Frozen(equations),
+        _over_its_ranges=over_its_ranges,
     )
 
 
@@ -204,7 +222,7 @@ def _whole_parameters(
     net: Net, given: Mapping[str, Expression], measure: tuple[str, Expression], box: Mapping[str, tuple[float, float]]
 ) -> list[str]:
     """Those that fix the net's shape."""
-    whole = _token_thresholds(net, measure[1]) & box.keys()
+    whole = token_thresholds(net, [measure[1]]) & box.keys()
     while axes := [name for name in box if name not in whole]:
         point = {name: number(math.floor(box[name][1])) for name in whole}
         point |= {name: expression(x) for name, x in zip(axes, _inside([box[axis] for axis in axes]), strict=True)}
@@ -217,22 +235,6 @@ def _whole_parameters(
             pass  # the search will meet it too, and knows what to do
         break
     return [name for name in box if name in whole]
-
-
-def _token_thresholds(net: Net, measure: Expression) -> set[str]:
-    """The parameters that are set directly against a count of tokens, as in `queue < K` or `min(queue, c)`."""
-    roots = [part for part in measure.walk() if is_primitive(part)]
-    for transition in net.transitions.values():
-        roots += filter(None, [transition.guard, transition.speed, transition.weight, *transition.delay.expressions()])
-    found = set()
-    for root in roots:
-        for node in root.walk():
-            is_threshold = node.operator in COMPARISONS or (node.operator == "call" and node.value in ("min", "max"))
-            # In a rate, K - queue must reach 0; in a measure it is just a difference.
-            is_room = node.operator == "+" and node.operands[-1].operator == "-" and not is_primitive(root)
-            if (is_threshold or is_room) and any(x.names and x.names <= net.places.keys() for x in node.operands):
-                found |= {operand.value for operand in node.operands if operand.operator == "name"}
-    return found
 
 
 def _combinations(box: Mapping[str, tuple[float, float]]) -> list[dict[str, Expression]]:

@@ -32,7 +32,10 @@ class Options:
         names = [field.name for field in fields(cls)]
         for name in others.keys() - names:
             raise unknown("keyword", name, [*names, "values", "measures"])
-        return cls(method, tolerance, **{name: value for name, value in others.items() if value is not None})
+        given = {name: value for name, value in others.items() if value is not None}
+        if hasattr(given.get("executor"), "get_executor"):  # a Dask client
+            given["executor"] = given["executor"].get_executor()
+        return cls(str(method).strip().lower(), tolerance, **given)
 
     def __post_init__(self) -> None:
         if self.tolerance is not None and not (isinstance(self.tolerance, numbers.Real) and 0 < self.tolerance < 1):

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
+import symspn
 from symspn.errors import unknown
 from symspn.numeric.markov import Floats
-from symspn.printing import tables
+from symspn.printing import tables, text
 from symspn.statespace.marking import Marking
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -46,7 +51,13 @@ class Printable:
         return str(self)
 
     def _repr_latex_(self) -> str:
-        return f"$${self.latex()}$$"
+        return f"$${text.for_mathjax(self.latex())}$$"
+
+
+class Plotted:
+    def plot(self, path: str | os.PathLike[str] | None = None, **options: Any) -> Figure:
+        """As `symspn.plot`."""
+        return symspn.plot(self, path, **options)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,11 +108,11 @@ class Numeric(ByMeasure[Value]):
         return f"{tables.table(self._rows())}\nmethod: {self.method}{kind} ({self.reason})"
 
     def latex(self) -> str:
-        return tables.latex_table(self._rows())
+        return tables.latex_table(self._rows(), words=int(isinstance(self, SteadyState)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SteadyState(Numeric[float]):
+class SteadyState(Numeric[float], Plotted):
     """The long-run value of each measure."""
 
     def _rows(self) -> list[list[str]]:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeVar
+from functools import wraps
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import sympy as sp
 
 from symspn.analysis.options import Options
 from symspn.calculus.special import released
-from symspn.errors import ModelError, UnsolvableError, located, quoted, shorten, warn
+from symspn.errors import ModelError, SymspnError, UnsolvableError, located, quoted, shorten, warn
 from symspn.model.checks import Names
 from symspn.model.columns import Column
 from symspn.model.expression import INFINITIES, Expression
@@ -30,6 +31,7 @@ from symspn.statespace.semantics import Semantics
 
 Values: TypeAlias = "Mapping[Any, Quantity] | None"
 Result = TypeVar("Result")
+Analysis = TypeVar("Analysis", bound=Callable[..., Any])
 
 
 def parsed_values(values: Values) -> dict[str, Expression]:
@@ -147,12 +149,12 @@ class Run:
     def every_periods(self, limit: int | None = None) -> list[Periods]:
         return [self.periods(passage, limit) for passage in self.stops]
 
-    def adopt(self, other: Run) -> None:
+    def adopt(self, other: Run, with_solutions: bool) -> None:
         """Take over the structure of a run that differs only in rates, weights and delays."""
         for passage, periods in other._periods.items():
             self._periods[passage] = periods.on(replace(periods.graph, semantics=self.semantics))
             self._graphs[passage] = self._periods[passage].graph
-        self._structure = other._structure
+        self._structure = other._structure if with_solutions else {}
 
     def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """Something that depends on the structure alone."""
@@ -229,6 +231,25 @@ class Run:
         ):
             result = "infinite" if passage.value == "MeanTimeTo" else "0"
             warn(f"{passage} is {result}: the condition holds only in vanishing markings, where no time is spent")
+
+
+def forgiving(analysis: Analysis) -> Analysis:
+    """Where another tool's file has a measure with no value, and nobody asked for it, the others are still given."""
+
+    @wraps(analysis)
+    def attempt(net: Net, *arguments: Any, **keywords: Any) -> Any:
+        while True:
+            try:
+                return analysis(net, *arguments, **keywords)
+            except SymspnError as error:
+                table, name = (*error.where, "", "")[:2]
+                is_spare = table == "measures" and keywords.get("measures") is None and net._is_imported
+                if not (is_spare and name in net.measures and len(net.measures) > 1):
+                    raise
+                warn(f"{error}. It is left out")
+                del (net := copy.copy(net))._measures[name]
+
+    return cast(Analysis, attempt)
 
 
 def symbolically(

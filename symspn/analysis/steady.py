@@ -12,7 +12,7 @@ from symspn.analysis.choice import check_method, solved
 from symspn.analysis.methods.base import Solution
 from symspn.analysis.options import Options
 from symspn.analysis.results import Frozen, SteadyState
-from symspn.analysis.run import Run, Values, parsed_values
+from symspn.analysis.run import Run, Values, forgiving, parsed_values
 from symspn.errors import warn
 from symspn.model.measures import Selection, selected, steady_only
 from symspn.model.net import Net, blaming
@@ -20,6 +20,7 @@ from symspn.numeric.markov import Floats
 from symspn.statespace.marking import Marking
 
 
+@forgiving
 def steady_state(
     net: Net,
     *,

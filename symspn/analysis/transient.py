@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from symspn.analysis.choice import METHODS, Answer, check_method, solved
 from symspn.analysis.options import Options
-from symspn.analysis.results import Frozen, Numeric, read_only
-from symspn.analysis.run import Run, Values, parsed_values
+from symspn.analysis.results import Frozen, Numeric, Plotted, read_only
+from symspn.analysis.run import Run, Values, forgiving, parsed_values
 from symspn.errors import ModelError, located, shorten, warn
+from symspn.model.checks import Names
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
 from symspn.model.measures import Selection, selected, transient_only
 from symspn.model.net import Net, blaming
+from symspn.model.scope import Scope
 from symspn.numeric.delay import exact
 from symspn.numeric.markov import Floats
 from symspn.printing import tables
@@ -28,7 +31,7 @@ _LATEST, _EARLIEST = 1e100, 1e-100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Transient(Numeric[Floats]):
+class Transient(Numeric[Floats], Plotted):
     """Each measure and its error is an array over the `times`, in the order in which they were given.
 
     `jumps` are the times at which some curve is known to jump.
@@ -36,11 +39,13 @@ class Transient(Numeric[Floats]):
 
     times: Floats
     jumps: tuple[float, ...]
+    _at: Callable[[list[float]], Transient]
 
     def _rows(self) -> list[list[str]]:
         return tables.curves({"t": self.times}, self, self.error)
 
 
+@forgiving
 def transient(
     net: Net,
     times: Iterable[Quantity] | Quantity,
@@ -60,11 +65,12 @@ def transient(
         check_method(settings, transient=True)
         chosen = transient_only(selected(net, measures), asked_for=measures is not None)
         run = Run(net, parsed_values(values), chosen, options=settings)
-        instants = parsed_times(run, times)
+        instants = parsed_times(run.names, run.scope, times)
         distinct = sorted(set(instants))
         answer, place = solved(run, distinct), {t: k for k, t in enumerate(distinct)}
         order = [place[t] for t in instants]
         _warn_of_misses(answer, distinct)
+        again = replace(settings, method=answer.method.name, executor=None)
         curves = {
             name: [read_only(np.asarray(part)[order]) for part in pair]
             for name, pair in answer.solution.measures.items()
@@ -75,22 +81,25 @@ def transient(
             **answer.description(run),
             times=read_only(np.array([float(t) for t in instants])),
             jumps=answer.solution.jumps,
-            _probabilities=_Later(
-                run.net, run.values, replace(settings, executor=None), answer.method.name, distinct, order
-            ),
+            _at=partial(transient, run.net, values=run.values, measures=chosen, **vars(again)),
+            _probabilities=_Later(run.net, run.values, again, distinct, order),
         )
 
 
-def parsed_times(run: Run, times: Iterable[Quantity] | Quantity) -> list[Fraction]:
+def listed(given: Any) -> list[Any]:
+    """One value counts as a list of it."""
+    given = given.ravel().tolist() if isinstance(given, np.ndarray) else given
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) else [given]
+
+
+def parsed_times(names: Names, scope: Scope, times: Iterable[Quantity] | Quantity) -> list[Fraction]:
     """A float counts as its shortest decimal, so 0.3 is exactly three delays of 0.1."""
-    given = times.ravel().tolist() if isinstance(times, np.ndarray) else times
-    given = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) else [given]
-    if not given:
+    if not (given := listed(times)):
         raise ModelError("give at least one time, as in [1, 2, 5] or --times 1,2,5")
-    return [_time(run, time) for time in given]
+    return [_time(names, scope, time) for time in given]
 
 
-def _time(run: Run, given: Any) -> Fraction:
+def _time(names: Names, scope: Scope, given: Any) -> Fraction:
     with located("times", shorten(given)):
         if isinstance(given, bool):
             raise ModelError("a time must be a number")
@@ -98,7 +107,7 @@ def _time(run: Run, given: Any) -> Fraction:
         if isinstance(given, numbers.Real) and node.operator == "number":
             time = node.value
         else:
-            value = run.scope.value(run.names.check_constant(node))
+            value = scope.value(names.check_constant(node))
             time = exact(value) if value.is_finite else float(value)
         if not (time == 0 or _EARLIEST <= time <= _LATEST):
             rule = "must not be negative" if time < 0 else f"must be 0, or between {_EARLIEST:g} and {_LATEST:g}"
@@ -129,12 +138,11 @@ class _Later:
     net: Net
     values: Mapping[str, Expression]
     options: Options
-    method: str
     times: list[Fraction]
     order: list[int]
 
     def __call__(self) -> dict[Marking, Floats]:
-        run, method = Run(self.net, self.values, {}, options=self.options), METHODS[self.method]
+        run, method = Run(self.net, self.values, {}, options=self.options), METHODS[self.options.method]
         markings, chances = method.probabilities(
             run, self.times, self.options.tolerance or method.tolerance_for(run, True)
         )

@@ -22,10 +22,10 @@ from symspn.errors import ModelError, shorten
 
 Key = TypeVar("Key")
 
-_FIRST_PRECISION, _LAST_PRECISION, _LAST_WITH_QUADRATURE = 128, 2**15, 2**9
+FIRST_PRECISION, _LAST_PRECISION, _LAST_WITH_QUADRATURE = 128, 2**15, 2**9
 _NAN = acb("nan")
 
-_FUNCTIONS: dict[type, Callable[..., acb]] = {
+FUNCTIONS: dict[type, Callable[..., acb]] = {
     sp.Add: lambda *terms: sum(terms[1:], terms[0]),
     sp.Mul: lambda *factors: reduce(operator.mul, factors),
     sp.exp: acb.exp,
@@ -141,7 +141,7 @@ class Evaluator:
         return total
 
     def _compute(self, expression: sp.Basic) -> acb:
-        function = _FUNCTIONS.get(type(expression))
+        function = FUNCTIONS.get(type(expression))
         if function is not None:
             return function(*map(self, expression.args))
         if expression.is_Rational:
@@ -205,7 +205,7 @@ def refined(
     last_precision: int = _LAST_PRECISION,
 ) -> dict[Key, arb]:
     """Repeat a computation at doubled precision until each ball pins down a float, or no more can be done."""
-    precision = _FIRST_PRECISION
+    precision = FIRST_PRECISION
     while True:
         with ctx.workprec(precision):
             evaluator = Evaluator(point or {}, landmarks)
@@ -233,6 +233,6 @@ def to_float(ball: arb) -> tuple[float, float]:
     value = 0.0 if ball.contains(0) else float(ball.mid())
     if math.isinf(value):
         return value, math.inf
-    with ctx.workprec(_FIRST_PRECISION):
+    with ctx.workprec(FIRST_PRECISION):
         distance = (ball - value).abs_upper()
     return value, 0.0 if distance.is_zero() else math.nextafter(float(distance), math.inf)

@@ -6,14 +6,18 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import symspn
-from symspn.cli.arguments import assignments, ranges, series
-from symspn.errors import LimitError, ModelError, SymspnError, SymspnWarning, unknown
+from symspn.cli.arguments import grid, ranges, series
+from symspn.cli.options import FILE, NUMERIC, option, signature
+from symspn.cli.request import Request
+from symspn.errors import LimitError, ModelError, SymspnError, SymspnWarning
+from symspn.typed import one_of, unquoted
 
 app = typer.Typer(
     help="Closed forms and exact numbers for Markov regenerative stochastic Petri nets.",
@@ -24,30 +28,22 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+Action = Callable[[Request], None]
+_PRINTED, _PLOTTED = ("format", "output"), ("format", "output", "plot")
 
-Model = Annotated[Path, typer.Argument(metavar="MODEL", help="The model file.", show_default=False)]
-Settings = Annotated[
-    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Give a parameter a value. Repeatable.")
-]
-Measures = Annotated[
-    list[str] | None, typer.Option("--measure", metavar="M", help="A measure's name, or an expression. Repeatable.")
-]
-Method = Annotated[str, typer.Option("--method", metavar="NAME", help="auto, or a method that `symspn info` lists.")]
-Tolerance = Annotated[
-    float | None, typer.Option(metavar="X", help="The error to stay within.  [default: the method's]")
-]
-Budget = Annotated[
-    float | None, typer.Option(metavar="N", help="The most products of terms to compute.  [default: 5e8]")
-]
-MostMarkings = Annotated[
-    float | None, typer.Option("--max-markings", metavar="N", help="The most markings to explore.  [default: 5e6]")
-]
-Chain = Annotated[str | None, typer.Option(metavar="FORM", help="The embedded chain: auto, explicit or matrix-free.")]
-Seed = Annotated[int | None, typer.Option(metavar="N", help="Of a simulation.  [default: 0]")]
-Order = Annotated[int | None, typer.Option(metavar="N", help="For `phase`: the stages to a typical delay.")]
-Step = Annotated[float | None, typer.Option(metavar="X", help="For `hybrid` and `discrete`: the step of time.")]
-Format = Annotated[str, typer.Option("--format", metavar="NAME", help="table, json, csv, latex or python.")]
-Output = Annotated[Path | None, typer.Option(metavar="FILE", help="Write here instead of printing.")]
+
+def command(*shared: str, **own: Any) -> Callable[[Action], None]:
+    """Makes a command with these options, besides the model and those of its file."""
+
+    def register(action: Action) -> None:
+        def run(**given: Any) -> None:
+            _run(action, given)
+
+        run.__signature__ = signature((*shared, *FILE), own)  # type: ignore[attr-defined]
+        run.__annotations__ = {name: x.annotation for name, x in run.__signature__.parameters.items()}  # type: ignore[attr-defined]
+        app.command(action.__name__, help=action.__doc__)(run)
+
+    return register
 
 
 def _print_version(asked: bool) -> None:
@@ -63,148 +59,166 @@ def _options(
     pass
 
 
-@app.command()
-def info(model: Model, settings: Settings = None, format: Format = "table", output: Output = None) -> None:
-    """The net's class, counts, closed classes and regeneration periods."""
-    _run(model, format, output, lambda net: symspn.info(net, values=assignments(settings)))
+@command(*_PRINTED)
+def info(request: Request) -> None:
+    """The net's class, counts, periods and methods."""
+    request.check_formats()
+    request.show(symspn.info(request.net, **request.keywords()))
 
 
-@app.command()
-def kernels(
-    model: Model, settings: Settings = None, budget: Budget = None, format: Format = "table", output: Output = None
-) -> None:
+@command("budget", *_PRINTED)
+def kernels(request: Request) -> None:
     """K(s), E(s), alpha and phi."""
-    _run(model, format, output, lambda net: symspn.kernels(net, values=assignments(settings), budget=budget))
+    request.check_formats()
+    request.show(symspn.kernels(request.net, **request.keywords()))
 
 
-@app.command()
-def formula(
-    model: Model,
-    settings: Settings = None,
-    measures: Measures = None,
-    method: Annotated[str, typer.Option("--method", metavar="NAME", help="auto or symbolic.")] = "auto",
-    domain: Annotated[
-        str, typer.Option(metavar="NAME", help="steady; s for the Laplace transform; t for a function of time.")
-    ] = "steady",
-    until: Annotated[str | None, typer.Option(metavar="T", help="The last time that a formula in t holds for.")] = None,
-    budget: Budget = None,
-    format: Format = "table",
-    output: Output = None,
-) -> None:
+@command(
+    "measures",
+    "budget",
+    *_PRINTED,
+    method=option(str, "--method", "NAME", "auto or symbolic."),
+    domain=option(
+        str, "--domain", "NAME", "steady (the default); s for the Laplace transform; t for a function of time."
+    ),
+    until=option(str, "--until", "T", "The last time that a formula in t holds for."),
+)
+def formula(request: Request) -> None:
     """The closed form of each measure."""
-
-    def analysis(net: Any) -> Any:
-        if method not in ("auto", "symbolic"):
-            raise unknown("method for a formula", method, ["auto", "symbolic"])
-        functions = {"steady": "formula", "s": "transform", "t": "transient_formula"}
-        if domain not in functions:
-            raise unknown("domain", domain, functions)
-        if until is not None and domain != "t":
-            raise ModelError("--until goes with --domain t")
-        keywords = {"values": assignments(settings), "measures": measures or None, "budget": budget}
-        return getattr(symspn, functions[domain])(net, **keywords, **({"until": until} if domain == "t" else {}))
-
-    _run(model, format, output, analysis)
+    functions, keywords = {"steady": "formula", "s": "transform", "t": "transient_formula"}, request.keywords()
+    one_of("method for a formula", keywords.pop("method", "auto"), ["auto", "symbolic"])
+    domain = one_of("domain", request["domain"] or "steady", functions)
+    if request["until"] is not None and domain != "t":
+        raise ModelError("--until goes with --domain t")
+    request.check_formats(has_python=domain == "steady")
+    keywords |= {"until": request["until"]} if domain == "t" else {}
+    request.show(getattr(symspn, functions[domain])(request.net, **keywords))
 
 
-@app.command()
-def steady(
-    model: Model,
-    settings: Settings = None,
-    measures: Measures = None,
-    method: Method = "auto",
-    tolerance: Tolerance = None,
-    max_markings: MostMarkings = None,
-    order: Order = None,
-    step: Step = None,
-    seed: Seed = None,
-    chain: Chain = None,
-    format: Format = "table",
-    output: Output = None,
-) -> None:
+@command(*NUMERIC, *_PLOTTED)
+def steady(request: Request) -> None:
     """The steady-state value of each measure, with its error."""
-    options = _shared(locals())
-    _run(model, format, output, lambda net: symspn.steady_state(net, values=assignments(settings), **options))
+    request.check_formats()
+    request.show(symspn.steady_state(request.net, **request.keywords()))
 
 
-@app.command()
-def transient(
-    model: Model,
-    times: Annotated[str | None, typer.Option(metavar="T,T,...|FROM:TO:COUNT", help="The times.")] = None,
-    settings: Settings = None,
-    measures: Measures = None,
-    method: Method = "auto",
-    tolerance: Tolerance = None,
-    max_markings: MostMarkings = None,
-    order: Order = None,
-    step: Step = None,
-    seed: Seed = None,
-    format: Format = "table",
-    output: Output = None,
-) -> None:
+@command("times", *NUMERIC, *_PLOTTED)
+def transient(request: Request) -> None:
     """Each measure at some times, with its error."""
-    options = _shared(locals())
-    _run(
-        model,
-        format,
-        output,
-        lambda net: symspn.transient(net, series(times, "--times "), values=assignments(settings), **options),
-    )
+    request.check_formats()
+    request.show(symspn.transient(request.net, series(request["times"], "--times "), **request.keywords()))
 
 
-@app.command()
-def optimize(
-    model: Model,
-    over: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help="A parameter to vary. Repeatable.")
-    ] = None,
-    maximize: Annotated[str | None, typer.Option(metavar="M", help="The measure to make largest.")] = None,
-    minimize: Annotated[str | None, typer.Option(metavar="M", help="The measure to make smallest.")] = None,
-    settings: Settings = None,
-    measures: Measures = None,
-    method: Method = "auto",
-    tolerance: Tolerance = None,
-    max_markings: MostMarkings = None,
-    chain: Chain = None,
-    order: Order = None,
-    step: Step = None,
-    seed: Seed = None,
-    format: Format = "table",
-    output: Output = None,
-) -> None:
-    """The parameters that make a steady-state measure largest or smallest."""
-    options = _shared(locals())
-
-    def analysis(net: Any) -> Any:
-        goal = {"maximize": maximize, "minimize": minimize, "over": ranges(over)}
-        return symspn.optimize(net, values=assignments(settings), **goal, **options)
-
-    _run(model, format, output, analysis)
+@command(
+    "over",
+    "maximize",
+    "minimize",
+    *NUMERIC,
+    *_PLOTTED,
+    over=option(list[str], "--over", "NAME=LOW:HIGH", "A parameter to vary. Repeatable."),
+)
+def optimize(request: Request) -> None:
+    """The parameters that make a measure largest or smallest."""
+    request.check_formats()
+    goal = {"maximize": request["maximize"], "minimize": request["minimize"], "over": ranges(request["over"])}
+    request.show(symspn.optimize(request.net, **goal, **request.keywords()))
 
 
-def _shared(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The options that the numeric commands hand on as they are."""
-    names = ("method", "tolerance", "max_markings", "chain", "order", "step", "seed")
-    return {name: arguments[name] for name in names if name in arguments} | {"measures": arguments["measures"] or None}
+@command("over", "times", *NUMERIC, *_PLOTTED)
+def sweep(request: Request) -> None:
+    """The measures over a grid of parameter values.
+
+    With --output, an interrupted sweep goes on from where it was when the same command is run again.
+    """
+    from symspn.analysis.sweep import SweepInterrupted
+
+    request.check_formats()
+    output, times = request["output"], None if request["times"] is None else series(request["times"], "--times ")
+    is_a_file = output is not None and (output.is_file() or not output.exists()) and not output.is_symlink()
+    checkpoint = output.with_name(f"{output.name}.partial") if is_a_file else None
+    was_there = checkpoint is not None and output.exists()
+    try:
+        keywords = {"over": grid(request["over"]), "times": times, "checkpoint": checkpoint}
+        result = symspn.sweep(request.net, **keywords, **request.keywords())
+    except SweepInterrupted as interrupted:
+        if checkpoint is not None:
+            print(f"the finished points are in {checkpoint}; run the same command to go on", file=sys.stderr)
+            if not was_there:
+                request.write(request.text_of(interrupted.result))
+        raise
+    request.write(request.text_of(result))
+    if checkpoint is not None:
+        checkpoint.unlink(missing_ok=True)
+    request.plot(result)
 
 
-def _run(model: Path, format: str, output: Path | None, analysis: Callable[[Any], Any]) -> None:
-    from symspn.cli.output import FORMATS, rendered
-    from symspn.formats.files import write_text
+@command(
+    *NUMERIC,
+    *_PLOTTED,
+    parameters=option(list[str], "--parameter", "NAME", "One to differentiate by. Repeatable.  [default: all]"),
+)
+def sensitivity(request: Request) -> None:
+    """Derivatives and elasticities of the measures, ranked."""
+    request.check_formats()
+    parameters = list(map(unquoted, request["parameters"])) if request["parameters"] else None
+    request.show(symspn.sensitivity(request.net, parameters=parameters, **request.keywords()))
 
-    with warnings.catch_warnings():
+
+@command(
+    "output",
+    format=option(str, "--format", "NAME", "svg, png, pdf or dot.  [default: as the file's suffix, or svg]"),
+    plot=option(Path, "--plot", "FILE", "The same as --output."),
+    graph=option(bool, "--graph", None, "Draw the marking graph, with its regeneration states."),
+)
+def draw(request: Request) -> None:
+    """A picture of the net, or of its marking graph."""
+    from symspn.display.drawing import DRAWING_FORMATS
+    from symspn.display.images import format_of
+
+    drawing = symspn.draw(request.net, graph=bool(request["graph"]), **request.keywords())
+    for path in list(filter(None, [request["output"], request["plot"]])) or [None]:
+        format = request["format"] or ("svg" if path is None else format_of(path, DRAWING_FORMATS))
+        if path is None and format.lower() in ("png", "pdf") and sys.stdout.isatty():
+            raise ModelError(f"a terminal cannot show {format}; name a file with --output")
+        request.write(drawing.image(format), path)
+
+
+@command(
+    "times",
+    "over",
+    *NUMERIC,
+    "output",
+    format=option(str, "--format", "NAME", "html or latex.  [default: as --output's suffix, or html]"),
+)
+def report(request: Request) -> None:
+    """One document with the drawing, formulas, numbers and plots."""
+    times = None if request["times"] is None else series(request["times"], "--times ")
+    keywords = {"format": request["format"], "times": times, "over": grid(request["over"]), **request.keywords()}
+    text = symspn.report(request.net, request["output"], **keywords)
+    if request["output"] is None:
+        request.write(text.encode())
+
+
+@command(
+    "output",
+    format=option(str, "--format", "NAME", "toml, pnml or pnpro.  [default: as the file's suffix, or toml]"),
+    target=Annotated[Path | None, typer.Argument(metavar="[FILE]", help="The same as --output.", show_default=False)],
+)
+def convert(request: Request) -> None:
+    """Write the net as TOML, PNML or PNPRO."""
+    from symspn.formats.models import format_of, with_values, written
+
+    path = request["output"] or request["target"]
+    format = request["format"] or ("toml" if path is None else format_of(path))
+    request.write(written(with_values(request.net, request.keywords()["values"]), format).encode(), path)
+
+
+def _run(action: Action, given: dict[str, Any]) -> None:
+    with warnings.catch_warnings(), ExitStack() as cleanup:
         warnings.simplefilter("always", SymspnWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            if format not in FORMATS:
-                raise unknown("format", format, FORMATS)
-            if output is not None and output.exists() and model.exists() and os.path.samefile(output, model):
-                raise ModelError("--output would overwrite the model; name another file")
-            text = rendered(analysis(symspn.load(model)), format).rstrip("\n") + "\n"
-            if output is None:
-                sys.stdout.write(text)
-            else:
-                write_text(output, text)
+            action(Request(given, cleanup))
         except SymspnError as error:
             print(f"error: {error}", file=sys.stderr)
             raise typer.Exit(error.exit_status) from None

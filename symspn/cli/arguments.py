@@ -3,19 +3,34 @@
 from __future__ import annotations
 
 import itertools
+import re
+from fractions import Fraction
 
 from symspn.errors import ModelError, shorten
+from symspn.typed import plain_signs, unquoted
 
 _MOST_POINTS = 1_000_000
+_NUMBER = r"[-+]?(?:[0-9]{1,50}\.?[0-9]{0,50}|\.[0-9]{1,50})(?:[eE][-+]?[0-9]{1,3})?"
+# 0,05 and 1,000; 0,5:10:11; and commas inside the items of a list with other separators.
+_DECIMAL_COMMA = re.compile(r"\d,0\d|(?:^|[,:])\d+,\d+:|\d,\d+(?:\s*;|\s+[\d.])|(?:;\s*|\d\s+)\d+,\d|:\d+,\d+:")
+
+
+def quantity(text: str, option: str) -> float:
+    if not re.fullmatch(_NUMBER, text := plain_signs(text)):
+        comma = "; write decimals with a point" if "," in text else ""
+        raise ModelError(f"{option} takes a number, such as 0.001 or 1e6, not '{shorten(text)}'{comma}")
+    return float(text)
 
 
 def assignments(texts: list[str] | None, option: str = "--set", form: str = "NAME=VALUE") -> dict[str, str]:
     result: dict[str, str] = {}
-    for text in texts or []:
-        name, _, value = (part.strip() for part in text.partition("="))
+    for text in (
+        part for whole in texts or [] for part in re.split(r"[,;](?=\s*[^\W\d]\w*\s*=(?!=))", unquoted(whole))
+    ):
+        name, _, value = (unquoted(part) for part in text.partition("="))
         if not (name and value):
             raise ModelError(f"cannot read {option} '{shorten(text)}'; write {option} {form}")
-        if result.setdefault(name, value) != value:
+        if result.setdefault(name := name.strip("`"), value) != value:
             raise ModelError(f"{option} gives '{name}' twice, as {result[name]} and {value}; keep one")
     return result
 
@@ -28,32 +43,52 @@ def ranges(texts: list[str] | None) -> dict[str, list[str]]:
     return result
 
 
-def series(text: str | None, option: str) -> list[str]:
-    """Expressions, from a list with commas in which FROM:TO:COUNT stands for evenly spaced ones."""
+def grid(texts: list[str] | None) -> dict[str, list[str | Fraction]]:
+    given = assignments(texts, "--over", "NAME=FROM:TO:COUNT")
+    return {name: series(text, f"--over {name}=") for name, text in given.items()}
+
+
+def series(text: str | None, option: str) -> list[str | Fraction]:
+    """From a list in which FROM:TO:COUNT stands for evenly spaced values, and FROM:TO:COUNT:log for even ratios."""
     form = f"write {option}0.5,1,2 or {option}0:10:101"
-    if not (text or "").strip():
+    if not (text := re.sub(r"^\[(.*)\]$", r"\1", plain_signs(text or "").strip())):
         raise ModelError(f"no values are given; {form}")
-    result = []
-    for item in _items(text or ""):
-        *ends, count = (part.strip() for part in item.split(":"))
-        if not item.strip() or (
-            ends and (len(ends) != 2 or not all(ends) or not (count.isascii() and count.isdigit()))
-        ):
+    if _DECIMAL_COMMA.search(text):
+        raise ModelError(
+            f"{option}'{shorten(text)}' may have a decimal comma; write decimals with a point, and ', ' between values"
+        )
+    result: list[str | Fraction] = []
+    for item in _items(text):
+        first, *rest = (part.strip() for part in item.split(":"))
+        is_range = len(rest) in (2, 3) and rest[0] and rest[2:] in ([], ["log"]) and re.fullmatch("[0-9]+", rest[1])
+        if not first or (rest and not is_range):
             raise ModelError(f"cannot read {option}'{shorten(text)}'; {form}")
-        if ends and not 2 <= float(count) <= _MOST_POINTS:
+        if rest and not 2 <= float(rest[1]) <= _MOST_POINTS - len(result):
             raise ModelError(
                 f"in {option}'{shorten(item)}' the last number counts the points, from 2 to {_MOST_POINTS:,}"
             )
-        result += _spaced(ends[0], ends[1], int(count)) if ends else [item.strip()]
+        result += (_by_ratios if rest[2:] else _spaced)(first, rest[0], int(rest[1])) if rest else [first]
     return result
 
 
 def _items(text: str) -> list[str]:
-    """Split at the commas outside brackets."""
+    """Split at the commas and semicolons outside brackets, or at the spaces between numbers."""
+    if all(re.fullmatch(_NUMBER, word) and word[0] != "+" for word in text.split()):
+        return text.split()
     depths = itertools.accumulate((c == "(") - (c == ")") for c in text)
-    return "".join("\0" if c == "," and not depth else c for c, depth in zip(text, depths, strict=True)).split("\0")
+    return "".join("\0" if c in ",;" and not depth else c for c, depth in zip(text, depths, strict=True)).split("\0")
 
 
-def _spaced(first: str, last: str, count: int) -> list[str]:
+def _spaced(first: str, last: str, count: int) -> list[str | Fraction]:
     """Exactly, so that a point that should fall on a jump does."""
+    if re.fullmatch(_NUMBER, first) and re.fullmatch(_NUMBER, last):
+        start, step = Fraction(first), (Fraction(last) - Fraction(first)) / (count - 1)
+        return [start + k * step for k in range(count)]
     return [first, *(f"(({first})*{count - 1 - k} + ({last})*{k})/{count - 1}" for k in range(1, count - 1)), last]
+
+
+def _by_ratios(first: str, last: str, count: int) -> list[str | Fraction]:
+    low, high = (quantity(end, "a logarithmic range") for end in (first, last))
+    if not 1e-150 < min(low, high) <= max(low, high) < 1e150:
+        raise ModelError(f"a logarithmic range needs positive ends, not {first} and {last}")
+    return [f"{low * (high / low) ** (k / (count - 1)):.12g}" for k in range(count)]

@@ -18,12 +18,11 @@ from symspn.analysis.info import Info
 from symspn.analysis.kernels import Kernels
 from symspn.analysis.optimize import Optimum
 from symspn.analysis.results import Numeric, SteadyState
+from symspn.analysis.sensitivity import Sensitivity
+from symspn.analysis.sweep import Sweep
 from symspn.analysis.transform import TransientFormula
 from symspn.analysis.transient import Transient
-from symspn.errors import ModelError
 from symspn.printing.text import latex, readable
-
-FORMATS = ("table", "json", "csv", "latex", "python")
 
 
 def rendered(result: Any, format: str) -> str:
@@ -33,22 +32,24 @@ def rendered(result: Any, format: str) -> str:
         file = io.StringIO()
         csv.writer(file, lineterminator="\n").writerows(map(_as_text, row) for row in _rows(result))
         return file.getvalue()
-    if format == "python":
-        if not isinstance(result, Formula):
-            raise ModelError("only a steady-state `formula` has the format python; use json here")
-        return result.python()
-    return result.latex() if format == "latex" else str(result)
+    if format == "latex":
+        return f"\\ensuremath{{\\displaystyle\n{result.latex()}}}"  # so it compiles in text and in math mode
+    return result.python() if format == "python" else str(result)
 
 
 def _as_text(cell: object) -> object:
     """A spreadsheet would run a name that starts like one of its formulas."""
-    return f" {cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def _bracketed(formula: str) -> str:
+    return f"({formula})" if formula.startswith("-") else formula
 
 
 def _number(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return list(map(_number, value.tolist()))
-    return value if math.isfinite(value) else str(value)
+    if isinstance(value, np.ndarray | list):
+        return list(map(_number, value if isinstance(value, list) else value.tolist()))
+    return value if math.isfinite(value) else None if math.isnan(value) else str(value)
 
 
 def _numeric(result: Numeric) -> dict[str, Any]:
@@ -85,6 +86,36 @@ def _(result: SteadyState) -> dict[str, Any]:
 @_object.register
 def _(result: Transient) -> dict[str, Any]:
     return _numeric(result) | {"times": _number(result.times)}
+
+
+@_object.register
+def _(result: Sweep) -> dict[str, Any]:
+    """Flat lists, one entry a point. In a transient sweep each entry is a list over the times."""
+    shape = (-1,) if result.times is None else (-1, len(result.times))
+    measures = {
+        name: {"value": _number(x.reshape(shape)), "error": _number(result.error[name].reshape(shape))}
+        for name, x in result.items()
+    }
+    return _numeric(result) | {
+        "measures": measures,
+        "points": {name: _number(grid.ravel()) for name, grid in result.points.items()},
+        **({} if result.times is None else {"times": _number(result.times)}),
+        "failures": _failures(result),
+    }
+
+
+def _failures(result: Sweep) -> list[str | None]:
+    return [result.failures.get(index) for index in np.ndindex(*map(len, result.axes.values()))]
+
+
+@_object.register
+def _(result: Sensitivity) -> dict[str, Any]:
+    whole = _numeric(result.state)
+    for name, entry in whole["measures"].items():
+        parts = {"derivative": result, "derivative_error": result.error, "elasticity": result.elasticity}
+        entry |= {key: {x: _number(y) for x, y in part[name].items()} for key, part in parts.items()}
+        entry["formula"] = {parameter: readable(x) for parameter, x in result.formulas[name].items()}
+    return whole | {"parameters": dict(result.parameters), "whole": result.whole}
 
 
 @_object.register
@@ -133,18 +164,32 @@ def _(result: SteadyState) -> list[list[Any]]:
 
 
 @_rows.register
-def _(result: Transient) -> list[list[Any]]:
-    columns = [["t", *result.times.tolist()]]
+def _(result: Transient | Sweep) -> list[list[Any]]:
+    axes = result.coordinates() if isinstance(result, Sweep) else {"t": result.times}
+    columns = [[name, *axis.tolist()] for name, axis in axes.items()]
     for name, curve in result.items():
-        columns += [[name, *curve.tolist()], [f"{name} error", *result.error[name].tolist()]]
+        columns += [[name, *curve.ravel().tolist()], [f"{name} error", *result.error[name].ravel().tolist()]]
+    if isinstance(result, Sweep) and result.failures:
+        times = 1 if result.times is None else len(result.times)
+        columns.append(["failure", *(why or "" for why in _failures(result) for _ in range(times))])
     return [list(row) for row in zip(*columns, strict=True)]
+
+
+@_rows.register
+def _(result: Sensitivity) -> list[list[Any]]:
+    parts = result, result.error, result.elasticity
+    rows = [[name, x, *(part[name][x] for part in parts)] for name, slopes in result.items() for x in slopes]
+    return [["measure", "parameter", "derivative", "error", "elasticity"], *rows]
 
 
 @_rows.register
 def _(result: Formula | TransientFormula | Kernels) -> list[list[Any]]:
     formulas = result.entries() if isinstance(result, Kernels) else result
     conditions = " and ".join(f"({readable(condition)})" for condition in result.conditions)
-    return [["name", "formula", "conditions"], *([name, readable(x), conditions] for name, x in formulas.items())]
+    return [
+        ["name", "formula", "conditions"],
+        *([name, _bracketed(readable(x)), conditions] for name, x in formulas.items()),
+    ]
 
 
 @_rows.register

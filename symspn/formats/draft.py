@@ -24,7 +24,7 @@ class Draft:
 
     def __init__(self, path: Path, name: str = "") -> None:
         self.net = Net(" ".join(name.split()) or path.stem)
-        self.net._file = str(path)
+        self.net._file, self.net._is_imported = str(path), True
         self.transitions: dict[str, dict[str, Any]] = {}
         self.measures: dict[str, Expression] = {}
         self.definitions: dict[str, Expression | None] = {}
@@ -36,7 +36,9 @@ class Draft:
         for name, value, line in definitions:
             self.note_line("parameters", name, line)
             self.definitions[name] = value
-        uses = {name: value.names & self.definitions.keys() if value else () for name, value in self.definitions.items()}
+        uses = {
+            name: value.names & self.definitions.keys() if value else () for name, value in self.definitions.items()
+        }
         try:
             order = list(TopologicalSorter(uses).static_order())
         except CycleError as error:
@@ -55,7 +57,10 @@ class Draft:
         known = self._written_out
         if known.keys().isdisjoint(node.names):
             return node
-        if sum(known[x.value][1] for x in node.walk() if x.operator == "name" and x.value in known) > _LARGEST_EXPANSION:
+        if (
+            sum(known[x.value][1] for x in node.walk() if x.operator == "name" and x.value in known)
+            > _LARGEST_EXPANSION
+        ):
             raise ModelError("it is too long when its definitions are written out; simplify it")
         return node.rewritten(lambda x: known[x.value][0] if x.operator == "name" and x.value in known else x)
 
@@ -84,7 +89,9 @@ class Draft:
         """The place and the transition that an arc joins, and its direction."""
         for id in (source, target):
             if id not in self._nodes:
-                raise ModelError(f"an arc ends at '{shorten(id)}', which is no place or transition; connect or remove it")
+                raise ModelError(
+                    f"an arc ends at '{shorten(id)}', which is no place or transition; connect or remove it"
+                )
         (kind, first), (other, second) = self._nodes[source], self._nodes[target]
         if kind == other:
             raise ModelError(f"an arc joins two {kind}, '{first}' and '{second}'; remove it")

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import os
 import re
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 
+from symspn.analysis.run import parsed_values
 from symspn.errors import ModelError, SymspnError, SymspnWarning, shorten, warn
 from symspn.formats import netdef, oris, pnml, pnml_writer, pnpro, pnpro_writer, timenet, toml_file
 from symspn.formats.export import ORIGINAL, document
 from symspn.formats.files import read_text, write_text
 from symspn.formats.xml_tree import Element, parse_xml
+from symspn.model.checks import Names
+from symspn.model.grammar import Quantity
 from symspn.model.net import Net, blaming
 from symspn.typed import one_of
 
@@ -60,6 +65,14 @@ def written(net: Net, format: str) -> str:
         return toml_file.written(net) if format == "toml" else document(_WRITERS[format](net), net)
 
 
+def with_values(net: Net, values: Mapping[str, Quantity]) -> Net:
+    """A copy in which these are the defaults."""
+    with blaming(net):
+        Names(net, values=(given := parsed_values(values)))
+    (twin := copy.copy(net))._parameters.update(given)
+    return twin
+
+
 def _path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise ModelError(f"expected the path of a file, not {shorten(repr(path))}")
@@ -72,7 +85,9 @@ def _paged(root: Element, path: Path, page: str | None, dialect: str | None) -> 
 
 def _of_one_net(root: Element, path: Path) -> Net:
     if root.tag not in ("net", "tpn-editor"):
-        raise root.error(f"<{shorten(root.tag)}> starts no net; symspn reads the XML of GreatSPN, TimeNET, ORIS and PNML")
+        raise root.error(
+            f"<{shorten(root.tag)}> starts no net; symspn reads the XML of GreatSPN, TimeNET, ORIS and PNML"
+        )
     return timenet.read(root, path) if root.tag == "net" else oris.read(root, path)
 
 

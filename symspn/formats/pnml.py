@@ -39,7 +39,9 @@ def read(root: Element, path: Path, page: str | None, dialect: str | None) -> Ne
     for part in (*places, *transitions, *arcs):
         part.allow_only(_KNOWN[part.tag])
         if label(part, "tagged").lower() == "true":
-            raise part.error(f"<{part.tag}> '{part.get('id')}' is for a tagged token, which is a colour; remove the tag")
+            raise part.error(
+                f"<{part.tag}> '{part.get('id')}' is for a tagged token, which is a colour; remove the tag"
+            )
     is_mined = any(map(pnml_mining.properties, transitions))
     draft = Draft(path, label(net, "name"))
     names = _names(draft, [*places, *transitions], by_label=is_mined)
@@ -70,7 +72,9 @@ def _names(draft: Draft, nodes: list[Element], by_label: bool) -> dict[str, str]
     """PIPE's expressions go by ids. The ids of mined nets mean nothing, but their labels may repeat."""
     labels = {node.need("id"): " ".join(label(node, "name").split()) for node in nodes}
     taken = Counter([*labels.values(), *(id for id, text in labels.items() if id != text)])
-    return {id: text if by_label and text and taken[text] == 1 and "`" not in text else id for id, text in labels.items()}
+    return {
+        id: text if by_label and text and taken[text] == 1 and "`" not in text else id for id, text in labels.items()
+    }
 
 
 def _connect(draft: Draft, parts: list[Element]) -> None:

@@ -43,7 +43,10 @@ class Timing:
         rate = rate and self._draft.resolved(rate)
         if is_timed and rate is not None:
             return {"delay": Exp(rate), "servers": "infinite" if _flag(transition, "infiniteserver") else None}
-        keys = {"delay": Immediate, "priority": parse(label(transition, "priority") or ("0" if self._is_storm else "1"))}
+        keys = {
+            "delay": Immediate,
+            "priority": parse(label(transition, "priority") or ("0" if self._is_storm else "1")),
+        }
         # Storm leaves a choice without weights open, so it must not matter.
         return keys | ({"weight_class": name} if self._is_storm and rate in (None, number(0)) else {"weight": rate})
 

@@ -60,7 +60,9 @@ class _Writer:
         found = {}
         for transition in self._general:
             keys = {"policy": transition.policy} if transition.policy != "prd" else {}
-            keys |= {"resample_on": ANY if transition.resample_on == (ANY,) else "some"} if transition.resample_on else {}
+            keys |= (
+                {"resample_on": ANY if transition.resample_on == (ANY,) else "some"} if transition.resample_on else {}
+            )
             found[transition.name] = next((name for name, same in POLICIES.items() if same == keys), "")
             if not found[transition.name] or len({*found.values()}) > 1:
                 with located("transitions", transition.name, "policy"):

@@ -13,7 +13,18 @@ from symspn.formats.export import cannot_hold, positions, refuse_fluid, refuse_k
 from symspn.model.checks import Names
 from symspn.model.composite import DENSITY_VARIABLE, Mixture, Pdf
 from symspn.model.distributions import Det, Distribution, Erlang, Exp, Pareto, Triangular, Uniform
-from symspn.model.expression import COMPARISONS, INFINITIES, TRUTHS, Expression, call, joined, minus, named, number, over
+from symspn.model.expression import (
+    COMPARISONS,
+    INFINITIES,
+    TRUTHS,
+    Expression,
+    call,
+    joined,
+    minus,
+    named,
+    number,
+    over,
+)
 from symspn.model.grammar import expression
 from symspn.model.measures import is_primitive, selected
 from symspn.model.net import Net, Transition
@@ -63,14 +74,18 @@ class _Writer:
         self._measures(SubElement(root, "measures", {"gspn-name": title, "name": "Measures"}))
         for k, (name, value) in enumerate(x for x in self._parameters.items() if x[0] not in self._derived):
             kind, keys = "INTEGER" if name in self._whole else "REAL", {"x": f"{_SPACING * (k + 1)}.0", "y": "2.0"}
-            keys |= {"type": kind} if value is None else {"consttype": kind, "value": _literal(value.value, kind == "REAL")}
+            keys |= (
+                {"type": kind} if value is None else {"consttype": kind, "value": _literal(value.value, kind == "REAL")}
+            )
             SubElement(nodes, "template" if value is None else "constant", keys, name=self._name(name))
         return root
 
     def _name(self, name: str, is_transition: bool = False) -> str:
         """GreatSPN has one space of names, all ASCII."""
         if (is_transition, name) not in self._names:
-            text = re.sub(r"\W", "_", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name)), flags=re.ASCII)
+            text = re.sub(
+                r"\W", "_", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name)), flags=re.ASCII
+            )
             text = text if text[0].isalpha() else f"n{text}"
             while text in self._taken or _RESERVED.fullmatch(text):
                 text += "_"
@@ -103,13 +118,22 @@ class _Writer:
             refuse_keys(transition, _FORMAT, ["speed", "servers", "priority", "weight"])
             return {"type": "GEN", "delay": self._density(transition.delay)}
         rate = joined("*", [expression(transition.delay.rate), transition.speed or number(1)])
-        servers, is_constant = transition.servers or number(1), rate.operator == "name" and rate.value in self._parameters
+        servers, is_constant = (
+            transition.servers or number(1),
+            rate.operator == "name" and rate.value in self._parameters,
+        )
         is_endless = servers.value in INFINITIES
         if rate.operator == "number" or (is_constant and rate.value not in {*self._derived, *self._whole}):
-            return {"type": "EXP", "delay": self._text(rate), "nservers": "Infinite" if is_endless else self._count(servers)}
+            return {
+                "type": "EXP",
+                "delay": self._text(rate),
+                "nservers": "Infinite" if is_endless else self._count(servers),
+            }
         # GreatSPN gives any other rate one server, so the busy ones go into it.
         if servers != number(1):
-            degrees = [named(p) if n == number(1) else call("floor", over(named(p), n)) for p, n in transition.input.items()]
+            degrees = [
+                named(p) if n == number(1) else call("floor", over(named(p), n)) for p, n in transition.input.items()
+            ]
             if any(count.names & self._net.places.keys() for count in transition.input.values()) or not degrees:
                 raise cannot_hold(_FORMAT, "several servers with such a rate and such arcs")
             rate = Expression("*", (rate, call("min", *degrees, *([] if is_endless else [servers]))))
@@ -135,7 +159,11 @@ class _Writer:
             law = Pdf(*((a, b, joined("*", [peak, over(rise, run)])) for a, b, rise, run in sides))
         if isinstance(law, Mixture):
             return " + ".join(f"({self._text(chance)})*({self._density(inner)})" for chance, inner in law.branches)
-        if isinstance(law, Pdf) and not law.normalize and not any(high.value in INFINITIES for _, high, _ in law.pieces):
+        if (
+            isinstance(law, Pdf)
+            and not law.normalize
+            and not any(high.value in INFINITIES for _, high, _ in law.pieces)
+        ):
             return " + ".join(f"({self._text(f, in_density=True)})*{applied('R', a, b)}" for a, b, f in law.pieces)
         raise cannot_hold(_FORMAT, f"the delay {shorten(law)}")
 
@@ -183,7 +211,9 @@ class _Writer:
                 return part(self._derived[name], is_test, depth + 1)
             if operator == "call" and name == "if":
                 branches = [part(x, k == 0 or is_test, depth + 1) for k, x in enumerate(node.operands)]
-                return "({0}) && ({1}) || !({0}) && ({2})".format(*branches) if is_test else f"If[{', '.join(branches)}]"
+                return (
+                    "({0}) && ({1}) || !({0}) && ({2})".format(*branches) if is_test else f"If[{', '.join(branches)}]"
+                )
             if is_test != node.is_condition:
                 return f"({part(node, False, depth)}) != 0" if is_test else f"If[{part(node, True, depth)}, 1, 0]"
             if operator == "number":

@@ -53,7 +53,9 @@ def _name(node: Element) -> str:
 def _expression(text: str) -> Expression:
     """`IF c: a ELSE b;` is GreatSPN's `when c: a; ever b;`."""
     if ":" in text:
-        text = re.sub(r"(?i);? *\bELSE\b", "; ever", re.sub(r"(?i);? *(?:\bELSE +)?\bIF\b", "; when", text)).lstrip("; ")
+        text = re.sub(r"(?i);? *\bELSE\b", "; ever", re.sub(r"(?i);? *(?:\bELSE +)?\bIF\b", "; when", text)).lstrip(
+            "; "
+        )
     return expression_of(text)
 
 
@@ -67,7 +69,9 @@ def _timing(draft: Draft, transition: Element) -> dict[str, Any]:
         return {"delay": Immediate, **{key: _value(draft, transition.get(key, "1")) for key in ("priority", "weight")}}
     policy = one_of("policy", transition.get("preemptionpolicy", "prd"), POLICIES)
     delay = _value(draft, transition.get("delay", "UNIFORM(0, 1)" if kind == "general" else "1"))
-    servers = one_of("server type", transition.get("servertype", "ExclusiveServer"), ["ExclusiveServer", "InfiniteServer"])
+    servers = one_of(
+        "server type", transition.get("servertype", "ExclusiveServer"), ["ExclusiveServer", "InfiniteServer"]
+    )
     keys = {"policy": policy, "servers": "infinite" if servers == "InfiniteServer" else None}
     if kind == "exponential":
         return keys | {"delay": Exp(over(number(1), delay))}

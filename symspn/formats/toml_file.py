@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -73,7 +73,9 @@ def _document(text: str) -> tuple[str, dict[str, Any]]:
     except (ValueError, ArithmeticError) as error:
         line = re.search(r"at line (\d+)", str(error))
         shown = text.split("\n")[int(line[1]) - 1] if line else text.rstrip().rpartition("\n")[2]
-        remedy = next((remedy for pattern, remedy in _REMEDIES if re.search(pattern, f"{error}{shown[:2000]}")), _REMEDY)
+        remedy = next(
+            (remedy for pattern, remedy in _REMEDIES if re.search(pattern, f"{error}{shown[:2000]}")), _REMEDY
+        )
         raise ModelError(f"this is not valid TOML: {shorten(error, 120)} in `{shorten(shown)}`; {remedy}") from None
 
 

@@ -121,9 +121,7 @@ class _Builder(lark.Transformer):
 
     def braced(self, name: str, *operands: Expression) -> Expression:
         if name.upper() in "EX" and operands[0].is_condition and any(x.operator == "/" for x in operands[0].walk()):
-            raise ModelError(
-                f"in {name}{{...}}, '/' may divide or start a condition; write E(if(condition, a, 0))"
-            )
+            raise ModelError(f"in {name}{{...}}, '/' may divide or start a condition; write E(if(condition, a, 0))")
         return self.call(name, *operands)
 
     def tuple(self, *operands: Expression) -> Expression:

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 
+import symspn
 from symspn.errors import ModelError, SymspnError, located, shorten
 from symspn.model.delays import distribution
 from symspn.model.distributions import Distribution, Exp, Immediate
@@ -84,6 +85,7 @@ class Net:
         self._lines: dict[tuple[str, ...], int] = {}
         # What another tool's file calls a place or transition besides its name. No label is a name too.
         self._labels: dict[str, str] = {}
+        self._is_imported = False
 
     @property
     def parameters(self) -> Mapping[str, Expression | None]:
@@ -159,6 +161,12 @@ class Net:
         twin = Net()
         vars(twin).update({key: copy.copy(value) for key, value in vars(self).items()})
         return twin
+
+    def _repr_svg_(self) -> str | None:
+        try:
+            return str(symspn.draw(self)._repr_svg_())
+        except SymspnError:  # it is unfinished, or too large
+            return None
 
     def __repr__(self) -> str:
         return f"<Net {self.name!r}: {len(self._places)} places, {len(self._transitions)} transitions>"

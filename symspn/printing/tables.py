@@ -41,15 +41,15 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def latex_table(rows: Sequence[Sequence[str]]) -> str:
-    """The first row and the first column are words; the rest are numbers from `number` and `bound`."""
+def latex_table(rows: Sequence[Sequence[str]], words: int = 1) -> str:
+    """The first row and the first few columns are words; the rest are numbers from `number` and `bound`."""
     header, *body = rows
     lines = [" & ".join(map(latex_text, header)) + r" \\ \hline"]
-    lines += [" & ".join([latex_text(name), *map(_latex_number, cells)]) + r" \\" for name, *cells in body]
-    return "\n".join([rf"\begin{{array}}{{l{'r' * (len(header) - 1)}}}", *lines, r"\end{array}"])
+    lines += [" & ".join([*map(latex_text, row[:words]), *map(latex_number, row[words:])]) + r" \\" for row in body]
+    return "\n".join([rf"\begin{{array}}{{{'l' * words}{'r' * (len(header) - words)}}}", *lines, r"\end{array}"])
 
 
-def _latex_number(text: str) -> str:
+def latex_number(text: str) -> str:
     if text == "nan":
         return latex_text(text)
     digits, _, exponent = text.replace("inf", r"\infty").partition("e")

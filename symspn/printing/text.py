@@ -5,7 +5,9 @@ from __future__ import annotations
 import builtins
 import keyword
 import re
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import sympy as sp
@@ -15,14 +17,23 @@ from sympy.printing.str import StrPrinter
 
 from symspn.printing.abbreviate import abbreviated
 
-_GREEK = {"lam": "lambda", "λ": "lambda", "μ": "mu", "ρ": "rho", "α": "alpha", "β": "beta", "γ": "gamma", "θ": "theta"}
 _ESCAPES = {
+    **{character: f"\\{character}" for character in "#$%&_{}"},
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
+    "|": r"\textbar{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
+    "`": r"\textasciigrave{}",
 }
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True)
+)
+_CAPITALS = ("Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Upsilon", "Phi", "Psi", "Omega")
+_WORDS = re.compile(r"\\text\{((?:\\.|[^\\{}]|\{[^{}]*\})*)\}")
+_ESCAPED = re.compile(r"\[U\+([0-9A-F]{4,5})\]|\\[#$%&_{}]|\\(?:[A-Za-z]+|.)\{[^{}]*\}")
+_LETTERS = {"ß": "ss", "æ": "ae", "Æ": "AE", "œ": "oe", "Œ": "OE", "ø": "o", "Ø": "O", "ł": "l", "Ł": "L"}
 
 
 class _PositiveFirst:
@@ -91,20 +102,75 @@ class _Latex(_PositiveFirst, LatexPrinter):
 
 
 def _latex_name(name: str) -> str:
-    match = re.fullmatch(r"([^\W\d_]+)(?:_?(\d+)|_([A-Za-z0-9]+))?", name)
+    match = re.fullmatch(r"([A-Za-z]+|[^\W\d_])(?:_?([0-9]+)|_([A-Za-z0-9]+))?", name)
     if match is None:
         return latex_text(name)
-    stem, index = _GREEK.get(match[1], match[1]), match[2] or match[3]
-    if stem in greek_letters_set - {"omicron"}:
-        stem = "\\" + stem
+    stem, index = match[1], match[2] or match[3]
+    if greek := _greek("lambda" if stem == "lam" else stem):
+        stem = greek
+    elif not stem.isascii():
+        return latex_text(name)
     elif len(stem) > 1:
         stem = rf"\mathit{{{stem}}}"
     return f"{stem}_{{{index}}}" if index else stem
 
 
+def _greek(letter: str) -> str | None:
+    """The command for a Greek letter, given as itself or by its name."""
+    if len(letter) == 1:
+        kind, _, word = unicodedata.name(unicodedata.normalize("NFKC", letter)[0], "").partition(" LETTER ")
+        word = word.lower().replace("lamda", "lambda")
+        letter = {"GREEK SMALL": word, "GREEK CAPITAL": word.title()}.get(kind, "")
+    is_known = letter in greek_letters_set - {"omicron"} or letter in _CAPITALS
+    return f"\\{letter}" if is_known else None
+
+
 def latex_text(text: str) -> str:
     """A user's words, safe inside a formula."""
-    return rf"\text{{{''.join(_ESCAPES.get(c, chr(92) + c if c in '#$%&_{}' else c) for c in text)}}}"
+    return rf"\text{{{escaped(text)}}}"
+
+
+def escaped(text: str) -> str:
+    """For text mode, in ASCII. A character that plain LaTeX has no glyph for shows as its code."""
+
+    def character(c: str) -> str:
+        if c.isascii():
+            return _ESCAPES.get(c, c if c.isprintable() else " ")
+        letter, *marks = unicodedata.normalize("NFD", c)
+        if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
+            return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+        if c in _LETTERS:
+            return f"\\{_LETTERS[c]}{{}}"
+        return rf"\ensuremath{{{greek}}}" if (greek := _greek(c)) else f"[U+{ord(c):04X}]"
+
+    return "".join(map(character, text))
+
+
+def with_words(formula: str, change: Callable[[str], str]) -> str:
+    """A formula of ours, with each \\text{...} replaced by a function of the words that it stands for."""
+    return _WORDS.sub(lambda match: change(_ESCAPED.sub(_unescaped, match[1])), formula)
+
+
+def _unescaped(match: re.Match[str]) -> str:
+    return chr(int(match[1], 16)) if match[1] else _originals().get(match[0], match[0])
+
+
+@cache
+def _originals() -> dict[str, str]:
+    return {escaped(c): c for c in map(chr, [*range(32, 0x400), *range(0x1E00, 0x1F00)])}
+
+
+def for_mathjax(formula: str) -> str:
+    """MathJax shows the commands in a \\text as they stand, so special characters go between pieces of it."""
+    signs = {"\\": r"\backslash ", "^": r"\hat{}", "~": r"\sim ", "<": r"\lt ", ">": r"\gt ", "`": r"\grave{}"}
+
+    def pieces(words: str) -> str:
+        parts = re.findall(r"[#$%&_{}\\^~<>`]|[^#$%&_{}\\^~<>`]+", words)
+        return (
+            "{" + "".join(signs.get(x, f"\\{x}") if x[0] in "#$%&_{}\\^~<>`" else rf"\text{{{x}}}" for x in parts) + "}"
+        )
+
+    return with_words(formula, pieces)
 
 
 def plain(expression: sp.Basic) -> str:

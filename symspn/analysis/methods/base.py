@@ -120,7 +120,7 @@ def defined(name: str, formula: sp.Expr) -> sp.Expr:
 def as_floats(balls: Mapping[str, arb]) -> dict[str, Estimate]:
     result: dict[str, Estimate] = {}
     for name, ball in balls.items():
-        result[name] = _as_float(ball)
+        result[name] = as_float(ball)
         if np.isnan(result[name][0]):
             with located("measures", name):
                 raise NoAnswerError(
@@ -129,7 +129,7 @@ def as_floats(balls: Mapping[str, arb]) -> dict[str, Estimate]:
     return result
 
 
-def _as_float(ball: arb) -> tuple[float, float]:
+def as_float(ball: arb) -> tuple[float, float]:
     infinite = ball.is_exact() and not ball.is_finite() and not ball.is_nan()
     return (float(ball), 0.0) if infinite else to_float(ball)
 
@@ -160,7 +160,7 @@ def transient_measures(run: Run, found: Mapping[Expression, tuple[Floats, Floats
         for k in range(len(next(iter(curves.values()))[0]) if derived else 0):
             evaluate, exact = _evaluator(run, {key: _ball(x[k], error[k]) for key, (x, error) in curves.items()})
             for name, formula in derived.items():
-                points[name].append(_as_float(evaluate.real(formula.xreplace(exact))))
+                points[name].append(as_float(evaluate.real(formula.xreplace(exact))))
     return {name: curve or tuple(np.array(points[name]).T) for name, curve in result.items()}
 
 

@@ -49,7 +49,7 @@ class _Hybrid(Way):
         if not self.is_exact and not self.states and self.fixed is None:
             self._plan.grids(self.finenesses[2], outputs)  # refuse now if too few grids would fit
         grids = self._plan.grids(fineness, outputs)
-        self.states = grids[0].size
+        self.states = grids[-1].size
         return grids
 
     def _refuse_lasting_ties(self, fineness: int, amounts: Floats) -> None:

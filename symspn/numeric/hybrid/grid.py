@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from symspn.numeric.chains.evolution import beyond, poisson
-from symspn.numeric.hybrid.blocks import Blocks, Link, Shape
+from symspn.numeric.hybrid.blocks import Blocks, Events, Link, Shape
 from symspn.numeric.markov import Floats
 from symspn.numeric.outputs import Outputs
 from symspn.statespace.cascade import FRESH
@@ -49,6 +49,11 @@ class Grid:
                 self.size + math.prod(sides),
             )
         self._upper = upper
+        self._shifts = {shape: [round(speed / pace[k]) for k, speed in shape] for shape in blocks.members}
+        self._at_ticks: dict[Shape, dict[tuple[int, ...], Events]] = {shape: {} for shape in blocks.members}
+        for (shape, due), events in blocks.events.items():
+            if due is not None:
+                self._at_ticks[shape][due] = events
         earned = sparse.hstack([blocks.stay @ outputs.rate + blocks.fired @ outputs.impulse, ties], format="csr")
         self._earned = {
             key: (events.uses @ earned[: events.uses.shape[1]]).T.tocsr() for key, events in blocks.events.items()
@@ -116,33 +121,37 @@ class Grid:
     def _jumped(self, vector: Floats) -> Floats:
         """Times I + Q/rate."""
         result = vector.copy()
-        for shape, outflow in self._outflow.items():
+        occupied = [shape for shape in self._outflow if self._tensor(vector, shape).any()]
+        for shape in occupied:
+            outflow = self._outflow[shape]
             self._tensor(result, shape).reshape(len(outflow), -1)[:] *= (1 - outflow / self._rate)[:, None]
-        for shape in self._outflow:
+        for shape in occupied:
+            tensor, axes = self._tensor(vector, shape), list(range(len(shape)))
             for link in self._blocks.events[shape, None].links:
-                self._carry(
-                    self._tensor(vector, shape), list(range(len(shape))), link, result, 1 / self._rate, self._upper
-                )
+                self._carry(tensor, axes, link, result, 1 / self._rate, self._upper)
         return result
 
     def _ticked(self, vector: Floats) -> tuple[Floats, Floats]:
         """Times P, and what the firings earn."""
         result, earned = np.zeros_like(vector), np.zeros(len(self._at_once))
-        for shape in self._layout:
-            tensor, shifts = self._tensor(vector, shape), [round(speed / self._pace[k]) for k, speed in shape]
-            quiet = tensor[(slice(None), *(slice(shift, None) for shift in shifts))]
+        # The marking graph knows nothing of timing, so whole blocks may never be reached.
+        for shape in (shape for shape in self._layout if self._tensor(vector, shape).any()):
+            whole, shifts = self._tensor(vector, shape), self._shifts[shape]
+            quiet = whole[(slice(None), *(slice(shift, None) for shift in shifts))]
             self._tensor(result, shape)[tuple(map(slice, quiet.shape))] += quiet
-        for (shape, due), events in self._blocks.events.items():
-            if due is not None:
-                shifts = [round(speed / self._pace[k]) for k, speed in shape]
+            for due, events in self._at_ticks[shape].items():
                 part = (slice(shift) if axis in due else slice(shift, None) for axis, shift in enumerate(shifts))
-                tensor = self._tensor(vector, shape)[(slice(None), *part)].sum(axis=tuple(1 + axis for axis in due))
+                if not (tensor := whole[(slice(None), *part)]).any():
+                    continue
+                tensor = tensor.sum(axis=tuple(1 + axis for axis in due))
                 earned += self._earned[shape, due] @ _by_node(tensor)
                 for link in events.links:
-                    self._carry(
-                        tensor, [axis for axis in range(len(shape)) if axis not in due], link, result, 1, late=False
-                    )
+                    self._carry(tensor, [axis for axis in range(len(shape)) if axis not in due], link, result, 1, False)
         return result, earned
+
+    def _late(self, k: int, speed: float) -> Floats:
+        shift = round(speed / self._pace[k])
+        return np.concatenate([np.zeros(shift), self._fresh[k][: len(self._fresh[k]) - shift]])
 
     def _carry(self, tensor: Floats, axes: list[int], link: Link, result: Floats, factor: float, late: bool) -> None:
         """Add along a link. `axes` are the source's axes that the tensor still has."""
@@ -152,7 +161,7 @@ class Grid:
         moved *= factor
         for axis, (origin, (k, speed)) in enumerate(zip(link.origins, link.target, strict=True), start=1):
             if origin == FRESH:
-                chances = np.roll(self._fresh[k], round(speed / self._pace[k])) if late else self._fresh[k]
+                chances = self._late(k, speed) if late else self._fresh[k]
                 moved = moved[(*[slice(None)] * axis, None)] * chances.reshape(-1, *[1] * (moved.ndim - axis))
         self._tensor(result, link.target)[tuple(map(slice, moved.shape))] += moved
 

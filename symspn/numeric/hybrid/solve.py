@@ -15,6 +15,7 @@ from symspn.numeric import stepping
 from symspn.numeric.delay import Delay, common_step, listed_laws, speeds_of
 from symspn.numeric.hybrid.blocks import Blocks
 from symspn.numeric.hybrid.grid import Grid
+from symspn.numeric.hybrid.reached import LARGEST, MANY_LINKS, ReachedGrid
 from symspn.numeric.markov import Floats
 from symspn.numeric.outputs import Outputs
 from symspn.statespace.cascade import are_synchronised
@@ -102,8 +103,10 @@ class Plan:
                 f"{_MOST_STATES:.0e} states; use --method phase or simulation, or a looser --tolerance"
             )
         paces = [float(pace) for pace in self._pace]
+        links = sum(len(events.links) for events in self.blocks.events.values())
+        kind = ReachedGrid if links > MANY_LINKS and sum(sizes.values()) < LARGEST else Grid
         return [
-            Grid(self.blocks, counts, paces, step, upper, outputs, self._ties)
+            kind(self.blocks, counts, paces, step, upper, outputs, self._ties)
             for upper in [False, True][: 2 - self.blocks.is_clocked]
         ]
 

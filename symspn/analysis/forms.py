@@ -1,0 +1,107 @@
+"""The measures as closed forms in some parameters.
+
+The form may change from one region to another, as when a timeout passes a delay. Each is derived when a point
+first needs it, and then serves wherever its conditions hold.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import cached_property
+
+import sympy as sp
+from flint import acb, arb, ctx
+
+from symspn.analysis.derivation import Derivation
+from symspn.analysis.methods.symbolic import is_cheap
+from symspn.analysis.run import Run
+from symspn.calculus.balls import FIRST_PRECISION, is_sharp, refined
+from symspn.calculus.program import Program
+from symspn.errors import ModelError
+from symspn.model.scope import Scope, holds
+from symspn.statespace.graph import TooManyMarkingsError
+
+Exact = Sequence[Fraction]
+_SMALL_NET = 200
+
+
+def decimal(x: float) -> Fraction:
+    return Fraction(repr(float(x)))
+
+
+def wants_form(run: Run) -> bool:
+    """Explores the net a little in any case, which shows the symbols that fix its shape."""
+    try:
+        is_small = all(map(is_cheap, run.every_periods(_SMALL_NET)))
+    except TooManyMarkingsError:
+        is_small = False
+    return run.options.method == "symbolic" or (run.options.method == "auto" and is_small)
+
+
+class Region:
+    """Where the decisions that a run has taken so far hold."""
+
+    def __init__(self, scope: Scope, axes: Sequence[str]) -> None:
+        self.symbols = [scope.symbols[axis] for axis in axes]
+        self._conditions = [*scope.signs(), *(c for c in scope.conditions if not isinstance(c, sp.Ne))]
+        self.has_ties = any(isinstance(condition, sp.Eq) for condition in self._conditions)
+
+    def covers(self, point: Exact) -> bool:
+        if self._margins is not None:
+            with ctx.workprec(FIRST_PRECISION):
+                margins = self._margins(_balls(point))
+            if all(margin > 0 for margin in margins) or any(margin < 0 for margin in margins):
+                return all(margin > 0 for margin in margins)
+        return all(holds(condition, self.exact(point)) for condition in self._conditions)
+
+    def exact(self, point: Exact) -> dict[sp.Basic, sp.Expr]:
+        return {x: sp.Rational(at.numerator, at.denominator) for x, at in zip(self.symbols, point, strict=True)}
+
+    @cached_property
+    def _margins(self) -> Program | None:
+        if self.has_ties or not all(condition.is_Relational for condition in self._conditions):
+            return None
+        return Program([condition.gts - condition.lts for condition in self._conditions], self.symbols, ())
+
+
+class Form:
+    """For a run in which the axes are symbols."""
+
+    def __init__(self, run: Run, axes: Sequence[str], budget: float) -> None:
+        self.run, self.derivation = run, Derivation(run, budget)
+        self.formulas = self.derivation.measures()
+        self.region = Region(run.scope, axes)
+        self.markings = run.counts(run.graph(run.stops[0]))[0]
+        self._derivatives: dict[tuple[str, int], sp.Expr] = {}
+
+    def derivative(self, name: str, axis: int) -> sp.Expr:
+        if (name, axis) not in self._derivatives:
+            self._derivatives[name, axis] = self.formulas[name].diff(self.region.symbols[axis])
+        return self._derivatives[name, axis]
+
+    def ball(self, formula: sp.Expr, point: Exact) -> arb | None:
+        """None unless it pins down a float, which it does not where the formula is 0/0."""
+        if formula.is_infinite:
+            return arb(math.inf if formula is sp.oo else -math.inf)
+        try:
+            exact, landmarks = self.region.exact(point), self.run.scope.landmarks
+            ball = refined(lambda evaluate: {0: evaluate.real(formula)}, exact, landmarks, 2**11)[0]
+        except ModelError:  # a special function whose derivative is not known
+            return None
+        return ball if is_sharp(ball) else None
+
+    def balls(self, point: Exact) -> list[arb | None]:
+        """Of every measure."""
+        with ctx.workprec(FIRST_PRECISION):
+            quick = self._program(_balls(point))
+        return [x if is_sharp(x) else self.ball(f, point) for x, f in zip(quick, self.formulas.values(), strict=True)]
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.formulas.values(), self.region.symbols, self.run.scope.landmarks)
+
+
+def _balls(point: Exact) -> list[acb]:
+    return [acb(x.numerator) / x.denominator for x in point]

@@ -1,0 +1,150 @@
+"""Solves the points of a sweep. What a point gives does not depend on which were solved before it."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections import OrderedDict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import symspn
+from symspn.analysis.choice import solved
+from symspn.analysis.family import Family
+from symspn.analysis.forms import Exact, Form, Region, wants_form
+from symspn.analysis.methods.base import as_float
+from symspn.analysis.options import Options
+from symspn.analysis.run import Run
+from symspn.errors import ModelError, SymspnError, SymspnWarning, UnsolvableError
+from symspn.model.expression import Expression, number
+from symspn.model.net import Net
+from symspn.model.scope import ShapeParametersError
+
+_MOST_REMEMBERED, _MOST_REGIONS = 4, 200
+
+
+class Outcome(NamedTuple):
+    """The values and errors of the measures, in order; or why there are none. It is plain enough for JSON."""
+
+    values: Sequence[Any] = ()
+    errors: Sequence[Any] = ()
+    method: str = ""
+    markings: int | None = None
+    states: int | None = None
+    is_approximate: bool = False
+    notes: Sequence[str] = ()
+    failure: str = ""
+    exit_status: int = 0
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that another process needs. `budget` is for each closed form, and `times` is None in the steady state."""
+
+    net: Net
+    values: Mapping[str, Expression]
+    measures: Mapping[str, Expression]
+    axes: tuple[str, ...]
+    times: tuple[Fraction, ...] | None
+    options: Options
+    budget: float
+
+    @cached_property
+    def fingerprint(self) -> str:
+        net = self.net
+        parts = [dict(part) for part in (net.parameters, net.places, net.fluids, net.transitions, self.measures)]
+        everything = symspn.__version__, parts, sorted(self.values.items()), self.axes, self.times, self.options
+        return hashlib.sha256(repr(everything).encode()).hexdigest()[:16]
+
+    def values_at(self, point: Exact) -> dict[str, Expression]:
+        return {**self.values, **dict(zip(self.axes, map(number, point), strict=True))}
+
+
+class Solver:
+    """A parameter that turns out to fix the net's shape is handed on to one solver for each of its values."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._family = job, Family(job.net, job.measures, job.axes, job.options, is_warm=False)
+        self._regions: list[tuple[Region, Form | None]] = []
+        self._shape: set[str] = set()
+        self._shaped: OrderedDict[tuple, Solver] = OrderedDict()
+
+    def outcome(self, point: Exact) -> Outcome:
+        try:
+            way = self._way(point) if point and not self._shape else None
+            if self._shape:
+                return self._with_shape(point)
+            return (way and self._by_formula(way, point)) or self._by_numbers(point)
+        except SymspnError as error:
+            error.source = ""
+            return Outcome(failure=str(error), exit_status=error.exit_status)
+
+    def _way(self, point: Exact) -> Form | None:
+        """A closed form, if there is one."""
+        for region, way in self._regions:
+            if region.covers(point):
+                return way
+        job, run, way = self._job, None, None
+        try:
+            run = Run(job.net, job.values_at(point), job.measures, job.axes, job.options)
+            if wants_form(run) and job.times is None and job.budget:
+                way = Form(run, job.axes, job.budget)
+        except ShapeParametersError as shape:
+            self._shape = shape.names
+            return None
+        except ModelError:  # of this point alone, and numbers will give it again
+            return None
+        except (UnsolvableError, ZeroDivisionError):
+            pass
+        if run is None or not (region := way.region if way else Region(run.scope, job.axes)).covers(point):
+            return None
+        self._regions = [(region, way), *self._regions[:_MOST_REGIONS]]
+        return way
+
+    def _with_shape(self, point: Exact) -> Outcome:
+        job, names, at = self._job, self._shape, dict(zip(self._job.axes, point, strict=True))
+        fixed = tuple((name, value) for name, value in at.items() if name in names)
+        rest = tuple(name for name in job.axes if name not in names)
+        values = {**job.values, **{name: number(value) for name, value in fixed}}
+        solver = _remembered(self._shaped, fixed, replace(job, values=values, axes=rest), _MOST_REGIONS // 10)
+        return solver.outcome([at[name] for name in rest])
+
+    def _by_formula(self, form: Form, point: Exact) -> Outcome | None:
+        balls = form.balls(point)
+        if any(ball is None for ball in balls):
+            return None
+        values, errors = zip(*(as_float(ball) for ball in balls if ball is not None), strict=True)
+        return Outcome(values, errors, "symbolic", form.markings, form.markings)
+
+    def _by_numbers(self, point: Exact) -> Outcome:
+        job, values = self._job, self._job.values_at(point)
+        with warnings.catch_warnings(record=True, action="always", category=SymspnWarning) as caught:
+            run = self._family.run(values) if point else Run(job.net, values, job.measures, options=job.options)
+            answer = solved(run, job.times)
+            about, solution = answer.description(run), answer.solution
+        notes = [*(str(x.message) for x in caught or () if x.category is SymspnWarning), *solution.notes]
+        for name in (name for name in job.measures if (solution.excess(name) > answer.tolerance).any()):
+            notes.append(f"measure '{name}' missed the tolerance {answer.tolerance:g}; see its errors")
+        found, errors = np.array([solution.measures[name] for name in job.measures]).swapaxes(0, 1).tolist()
+        return Outcome(found, errors, about["method"], about["markings"], about["states"], about["approximate"], notes)
+
+
+_SOLVERS: OrderedDict[Any, Solver] = OrderedDict()
+
+
+def outcomes(job: Job, points: Iterable[tuple[int, Exact]]) -> list[tuple[int, Outcome]]:
+    """For a worker, which keeps its closed forms and graphs from one task to the next."""
+    solver = _remembered(_SOLVERS, (job.fingerprint, job.budget), job, _MOST_REMEMBERED)
+    return [(k, solver.outcome(point)) for k, point in points]
+
+
+def _remembered(solvers: OrderedDict[Any, Solver], key: object, job: Job, most: int) -> Solver:
+    solvers[key] = solvers.pop(key, None) or Solver(job)
+    if len(solvers) > most:
+        solvers.popitem(last=False)
+    return solvers[key]

@@ -1,0 +1,220 @@
+"""How much each steady-state measure changes with each parameter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symspn.analysis.choice import check_method
+from symspn.analysis.forms import Form, wants_form
+from symspn.analysis.options import Options
+from symspn.analysis.points import Job, Solver
+from symspn.analysis.results import Frozen, Named, Plotted, SteadyState
+from symspn.analysis.run import Run, Values, forgiving, parsed_values
+from symspn.analysis.steady import steady_result
+from symspn.calculus.balls import to_float
+from symspn.calculus.budget import DEFAULT_BUDGET
+from symspn.errors import ModelError, SymspnError, quoted, unknown, warn
+from symspn.model.checks import token_thresholds
+from symspn.model.measures import Selection, selected, steady_only
+from symspn.model.net import Net, blaming
+from symspn.model.scope import ShapeParametersError
+from symspn.numeric.delay import exact
+from symspn.numeric.markov import Floats
+from symspn.printing import tables
+from symspn.progress import progress
+
+ByParameter = Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Named[ByParameter], Plotted):
+    """`result[measure][parameter]` is a derivative. The parameters are ranked by the size of their `elasticity`:
+    the per cent that the measure gains for one per cent of the parameter.
+
+    `formulas` has the derivatives that are closed forms, and `state` the measures themselves. `whole` lists the
+    parameters that fix the net's shape, and so have no derivative.
+    """
+
+    elasticity: Mapping[str, ByParameter]
+    error: Mapping[str, ByParameter]
+    formulas: Mapping[str, Mapping[str, sp.Expr]]
+    parameters: Mapping[str, float]
+    whole: tuple[str, ...]
+    state: SteadyState
+
+    def elasticity_error(self, measure: str, parameter: str) -> float:
+        value, size = self.state[measure], abs(self.elasticity[measure][parameter])
+        doubt = self.error[measure][parameter] * abs(self.parameters[parameter]) + size * self.state.error[measure]
+        return doubt / abs(value) if value and math.isfinite(size) else math.inf
+
+    def _rows(self) -> list[list[str]]:
+        body = [
+            [
+                name,
+                parameter,
+                tables.number(slope, self.error[name][parameter]),
+                tables.bound(self.error[name][parameter]),
+                tables.number(self.elasticity[name][parameter], self.elasticity_error(name, parameter)),
+            ]
+            for name, slopes in self.items()
+            for parameter, slope in slopes.items()
+        ]
+        return [["measure", "parameter", "derivative", "error", "elasticity"], *body]
+
+    @property
+    def how(self) -> str:
+        differenced = [x for x in self.parameters if not all(x in known for known in self.formulas.values())]
+        how = f"by differences of the method {self.state.method} for {quoted(differenced)}" if differenced else "exact"
+        return how + (f"; none for {quoted(self.whole)}, on which the net's shape depends" if self.whole else "")
+
+    def __str__(self) -> str:
+        return f"{tables.table(self._rows())}\nderivatives: {self.how}"
+
+    def latex(self) -> str:
+        return tables.latex_table(self._rows(), words=2)
+
+
+@forgiving
+def sensitivity(
+    net: Net,
+    *,
+    parameters: Iterable[Any] | None = None,
+    values: Values = None,
+    measures: Selection = None,
+    method: str = "auto",
+    tolerance: float | None = None,
+    **options: Any,
+) -> Sensitivity:
+    """The derivative and the elasticity of each measure for each of the `parameters`.
+
+    By default those are all that have a number of their own; one that is defined by others moves with them.
+    """
+    with blaming(net):
+        settings = Options.of(method, tolerance, options)
+        check_method(settings, transient=False)
+        chosen = steady_only(selected(net, measures), asked_for=measures is not None)
+        run = Run(net, parsed_values(values), chosen, options=settings)
+        wanted, state = _wanted(run, parameters), steady_result(run)
+        found: dict[str, dict[str, tuple[float, float, sp.Expr | None]]] = {}
+        with progress("differentiating", len(wanted)) as report:
+            for k, name in enumerate(wanted):
+                found |= {} if (slopes := _slopes(run, name, state)) is None else {name: slopes}
+                report(k + 1)
+        if not found:
+            cause = (
+                f"{quoted(wanted)} fixes the net's shape; use `sweep`" if wanted else "declare some under [parameters]"
+            )
+            raise ModelError(f"there is no parameter to differentiate by: {cause}")
+        at = {name: float(run.scope.parameter(name)) for name in found}
+        return _result(found, at, tuple(name for name in wanted if name not in found), state)
+
+
+def _wanted(run: Run, parameters: Iterable[Any] | None) -> list[str]:
+    known = run.names.parameters
+    if parameters is None:
+        own = [name for name, node in known.items() if node is not None and node.names.isdisjoint(known)]
+        return [name for name in own if run.scope.parameter(name).is_finite]
+    given = [parameters] if isinstance(parameters, str | sp.Symbol) else parameters
+    names = list(dict.fromkeys(str(getattr(key, "name", key)) for key in given))
+    for name in names:
+        if name not in known:
+            raise unknown("parameter", name, known)
+        if not run.scope.parameter(name).is_finite:
+            raise ModelError(f"parameter '{name}' is infinite, so it has no derivative; give it a number")
+    return names
+
+
+def _slopes(run: Run, name: str, state: SteadyState) -> dict[str, tuple[float, float, sp.Expr | None]] | None:
+    """For each measure the derivative, its error and any closed form. None if the parameter is a count."""
+    at, form = exact(run.scope.parameter(name)), None
+    if at.denominator == 1 and name in token_thresholds(run.net, run.selection.values()):
+        return None
+    try:
+        if wants_form(free := Run(run.net, run.values, run.selection, [name], run.options)):
+            form = Form(free, [name], DEFAULT_BUDGET / 10)
+    except ShapeParametersError:
+        if at.denominator == 1:
+            return None
+    except (SymspnError, ZeroDivisionError):
+        pass  # differences will do
+    if form is not None and not form.region.has_ties and form.region.covers([at]):
+        formulas = {measure: form.derivative(measure, 0) for measure in run.selection}
+        balls = {measure: ball for measure, x in formulas.items() if (ball := form.ball(x, [at])) is not None}
+        if len(balls) == len(formulas):
+            return {x: (*to_float(ball), free.exported(formulas[x])) for x, ball in balls.items()}
+    slopes, errors = _differences(run, name, at, state)
+    return {measure: (slope, error, None) for measure, slope, error in zip(state, slopes, errors, strict=True)}
+
+
+def _differences(run: Run, name: str, at: Fraction, state: SteadyState) -> tuple[list[float], list[float]]:
+    """The two sides are extrapolated apart, so that a kink shows. Noisier values get a wider step."""
+    others = {key: value for key, value in run.values.items() if key != name}
+    options = replace(run.options, method=state.method if state.approximate else run.options.method)
+    solver = Solver(Job(run.net, others, run.selection, (name,), None, options, budget=0))
+    centre, noise = (np.array(list(part.values())) for part in (state, state.error))
+
+    @cache
+    def beside(offset: Fraction) -> tuple[Floats, Floats] | None:
+        outcome = solver.outcome([at + offset])
+        return None if outcome.failure else (np.array(outcome.values), np.array(outcome.errors))
+
+    def side(step: Fraction) -> tuple[Floats, Floats] | None:
+        offsets = [step / 2**k for k in range(2 if state.approximate else 3)]
+        if len(known := [pair for x in offsets if (pair := beside(x)) is not None]) < len(offsets):
+            return None
+        return _extrapolated([0, *map(float, offsets)], [(centre, noise), *known])
+
+    step = (abs(at) or Fraction(1, 1000)) / (5 if state.approximate else 2000)
+    with np.errstate(invalid="ignore"):
+        for _ in range(1 if state.approximate else 3):
+            if not (sides := [found for found in (side(-step), side(step)) if found is not None]):
+                warn(f"the net cannot be solved on either side of {name} = {float(at):g}, so it has no derivative")
+                return [math.nan] * len(state), [math.inf] * len(state)
+            (left, left_error), (right, right_error) = sides[0], sides[-1]
+            gap, step = np.abs(left - right), step / 32
+            if not (kinked := gap > 2 * (left_error + right_error)).any():
+                break
+    for k in np.flatnonzero(kinked):
+        warn(
+            f"'{list(state)[k]}' has no derivative at {name} = {float(at):g}: its slope is {left[k]:.6g} just below "
+            f"and {right[k]:.6g} just above"
+        )
+    errors = np.nan_to_num((left_error + right_error + gap) / 2, nan=np.inf, posinf=np.inf)
+    return np.where(kinked, np.nan, (left + right) / 2).tolist(), np.where(kinked, np.inf, errors).tolist()
+
+
+def _extrapolated(offsets: Sequence[float], known: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """The slope at 0 of the polynomial through the values. Its error is what the furthest one changes, and the noise."""
+    values, noise = np.array(known).swapaxes(0, 1)
+    slopes, spreads = [], []
+    for used in (np.arange(len(offsets)), np.delete(np.arange(len(offsets)), 1)):
+        nodes = np.array(offsets)[used] / offsets[1]
+        weights = np.linalg.solve(nodes ** np.arange(len(used))[:, None], np.eye(len(used))[1]) / offsets[1]
+        slopes.append(weights @ (values[used] - values[0]))
+        spreads.append(np.abs(weights) @ noise[used])
+    return slopes[0], np.abs(slopes[0] - slopes[1]) + spreads[0]
+
+
+def _result(
+    found: dict[str, dict[str, tuple[float, float, sp.Expr | None]]],
+    at: dict[str, float],
+    whole: tuple[str, ...],
+    state: SteadyState,
+) -> Sensitivity:
+    slopes, elasticities, errors, formulas = (dict[str, Any]() for _ in range(4))
+    for measure, value in state.items():
+        own = {name: found[name][measure] if math.isfinite(value) else (math.nan, math.inf, None) for name in found}
+        shares = {name: slope * at[name] / value + 0 if value else math.nan for name, (slope, *_) in own.items()}
+        ranked = sorted(own, key=lambda name: math.inf if math.isnan(shares[name]) else -abs(shares[name]))
+        elasticities[measure] = Frozen({name: shares[name] for name in ranked})
+        slopes[measure], errors[measure] = (Frozen({name: own[name][k] for name in ranked}) for k in (0, 1))
+        formulas[measure] = Frozen({name: x for name in ranked if (x := found[name][measure][2]) is not None})
+    return Sensitivity(Frozen(slopes), Frozen(elasticities), Frozen(errors), Frozen(formulas), Frozen(at), whole, state)

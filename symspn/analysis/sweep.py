@@ -1,0 +1,231 @@
+"""The measures over a grid of parameter values."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from symspn.analysis.choice import check_method
+from symspn.analysis.forms import Exact, decimal
+from symspn.analysis.journal import journal, key_of
+from symspn.analysis.options import Options
+from symspn.analysis.points import Job, Outcome, Solver, outcomes
+from symspn.analysis.results import Frozen, Numeric, Plotted, read_only
+from symspn.analysis.run import Values, forgiving, parsed_values
+from symspn.analysis.steady import steady_state
+from symspn.analysis.transient import listed, parsed_times, transient
+from symspn.analysis.workers import mapped
+from symspn.calculus.budget import DEFAULT_BUDGET
+from symspn.errors import LimitError, ModelError, UnsolvableError, located, shorten, warn
+from symspn.model.checks import Names
+from symspn.model.expression import Expression, number
+from symspn.model.grammar import Quantity, expression
+from symspn.model.measures import Selection, selected, steady_only, transient_only
+from symspn.model.net import Net, blaming
+from symspn.model.scope import Scope
+from symspn.numeric.delay import exact
+from symspn.numeric.markov import Floats
+from symspn.printing import tables
+from symspn.progress import progress
+from symspn.statespace.marking import Marking
+
+_MOST_POINTS, _TASKS = 2_000_000, 200
+# About as much algebra as one numeric solution of a small net takes.
+_BUDGET_A_POINT = 1e6
+_UNFINISHED = Outcome(failure="the sweep was interrupted before this point")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Numeric[Floats], Plotted):
+    """Each measure and its error is an array with one axis for each of `axes`, and a last one for any `times`.
+
+    A point that failed is nan, and `failures` has the reason under its index.
+    """
+
+    axes: Mapping[str, Floats]
+    times: Floats | None
+    failures: Mapping[tuple[int, ...], str]
+
+    @property
+    def points(self) -> Mapping[str, Floats]:
+        """The value of each parameter at each point of the grid."""
+        return Frozen(dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True)))
+
+    def coordinates(self) -> dict[str, Floats]:
+        """Of each entry of a flattened measure."""
+        axes = dict(self.axes) | ({} if self.times is None else {"t_" if "t" in self.axes else "t": self.times})
+        return {name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)}
+
+    def _rows(self) -> list[list[str]]:
+        return tables.curves(
+            self.coordinates(), *({x: y.ravel() for x, y in part.items()} for part in (self, self.error))
+        )
+
+    def __str__(self) -> str:
+        lines = [
+            f"failed at {_place(self.axes, index)}: {why}" for index, why in itertools.islice(self.failures.items(), 20)
+        ]
+        return "\n".join([super().__str__(), *lines, *["..."] * (len(self.failures) > len(lines))])
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """`result` has the points that were finished."""
+
+    def __init__(self, result: Sweep) -> None:
+        self.result = result
+
+
+@forgiving
+def sweep(
+    net: Net,
+    *,
+    over: Mapping[Any, Iterable[Quantity]],
+    times: Iterable[Quantity] | Quantity | None = None,
+    values: Values = None,
+    measures: Selection = None,
+    method: str = "auto",
+    tolerance: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Sweep:
+    """The measures at every combination of the values in `over`: in the steady state, or at the `times`.
+
+    `executor` shares out the points. Finished ones are added to the file `checkpoint`, and a later call takes
+    them from it.
+    """
+    with blaming(net):
+        settings = Options.of(method, tolerance, options)
+        check_method(settings, transient=times is not None)
+        chosen = (steady_only if times is None else transient_only)(selected(net, measures), measures is not None)
+        given, grid = parsed_values(values), _named(over)
+        # Anything that uses a swept parameter must fail, rather than see a stand-in.
+        names = Names(net, chosen, {**given, **dict.fromkeys(grid, number(1))})
+        scope = Scope(names.parameters | dict.fromkeys(grid))
+        axes = {name: _axis(name, series, given, names, scope) for name, series in grid.items()}
+        instants = None if times is None else parsed_times(names, scope, times)
+        if (count := math.prod(map(len, axes.values()))) > _MOST_POINTS:
+            raise LimitError(f"the grid has {count:,} points, past the limit of {_MOST_POINTS:,}; take fewer")
+        distinct = None if instants is None else tuple(sorted(set(instants)))
+        budget = DEFAULT_BUDGET if settings.method == "symbolic" else min(DEFAULT_BUDGET / 5, count * _BUDGET_A_POINT)
+        job = Job(net.__copy__(), given, chosen, tuple(axes), distinct, replace(settings, executor=None), budget)
+        points, found = list(itertools.product(*axes.values())), [_UNFINISHED] * count
+        try:
+            _fill(found, job, points, settings, checkpoint)
+        except KeyboardInterrupt:
+            raise SweepInterrupted(_result(job, axes, instants, found)) from None
+        if all(outcome.failure for outcome in found):
+            raise (ModelError if found[0].exit_status == 2 else UnsolvableError)(found[0].failure)
+        result = _result(job, axes, instants, found)
+        for note, often in Counter(note for outcome in found for note in outcome.notes).most_common(10):
+            warn(f"at {often:,} of {count:,} points: {note}")
+        for index, why in itertools.islice(result.failures.items(), 1):
+            warn(
+                f"{len(result.failures):,} of {count:,} points failed, the first at {_place(result.axes, index)}: {why}"
+            )
+        return result
+
+
+def _named(over: Mapping[Any, Iterable[Quantity]]) -> dict[str, Iterable[Quantity]]:
+    if not isinstance(over, Mapping) or not over:
+        raise ModelError("give the parameters to vary and their values, as in over={'d': [1, 2]} or --over d=1:50:99")
+    return {str(getattr(key, "name", key)): series for key, series in over.items()}
+
+
+def _axis(name: str, series: Any, given: Mapping[str, Expression], names: Names, scope: Scope) -> list[Fraction]:
+    def value(entry: Any) -> Fraction:
+        if type(entry) is float and math.isfinite(entry):
+            return decimal(entry)
+        if (node := expression(entry)).operator == "number":
+            return Fraction(node.value)
+        if not (found := scope.value(names.check_constant(node))).is_finite:
+            raise ModelError(f"a value must be finite, not {shorten(entry)}")
+        return exact(found)
+
+    with located("values", name):
+        if name in given:
+            raise ModelError("the parameter also has a fixed value; drop one of the two")
+        if not (axis := list(map(value, listed(series)))):
+            raise ModelError("give at least one")
+        if not all(abs(x) < 1e300 for x in axis):
+            raise ModelError("a value is too large for a float; change the units")
+        return axis
+
+
+def _fill(found: list[Outcome], job: Job, points: Sequence[Exact], options: Options, checkpoint: Any) -> None:
+    with journal(checkpoint, job) as (known, record), progress("sweeping", len(points)) as report:
+        for k, point in enumerate(points if known else ()):
+            found[k] = known.get(key_of(point), _UNFINISHED)
+        pending = [(k, point) for k, point in enumerate(points) if found[k] is _UNFINISHED]
+        for done, (k, outcome) in enumerate(_solved(job, pending, options), len(points) - len(pending) + 1):
+            found[k] = outcome
+            record(points[k], outcome)
+            report(done)
+
+
+def _solved(job: Job, pending: list[tuple[int, Exact]], options: Options) -> Iterator[tuple[int, Outcome]]:
+    if options.executor is None:
+        solver = Solver(job)
+        return ((k, solver.outcome(point)) for k, point in pending)
+    size = math.ceil(len(pending) / _TASKS) or 1
+    tasks = [pending[k : k + size] for k in range(0, len(pending), size)]
+    return (pair for part in mapped(partial(outcomes, job), tasks, options.executor, in_order=False) for pair in part)
+
+
+def _result(job: Job, axes: dict[str, list[Fraction]], times: list[Fraction] | None, found: list[Outcome]) -> Sweep:
+    shape, solved = tuple(map(len, axes.values())), [k for k, outcome in enumerate(found) if not outcome.failure]
+    good, inner = [found[k] for k in solved], () if job.times is None else (len(job.times),)
+    order = {t: k for k, t in enumerate(job.times or ())}
+
+    def table(rows: list[Sequence[Any]], missing: float) -> Frozen[str, Floats]:
+        whole = np.full((len(found), len(job.measures), *inner), missing)
+        whole[solved] = np.reshape(rows, (len(rows), *whole.shape[1:]))
+        whole = whole if times is None else whole[..., [order[t] for t in times]]
+        columns = (read_only(whole[:, k].reshape(*shape, *whole.shape[2:])) for k in range(len(job.measures)))
+        return Frozen(dict(zip(job.measures, columns, strict=True)))
+
+    methods = Counter(outcome.method for outcome in good).most_common()
+    failed = {k: outcome.failure for k, outcome in enumerate(found) if outcome.failure}
+    return Sweep(
+        table([outcome.values for outcome in good], np.nan),
+        error=table([outcome.errors for outcome in good], np.inf),
+        method=methods[0][0] if methods else "none",
+        reason=", ".join(
+            [*(f"{n:,} points by {name}" for name, n in methods), *[f"{len(failed):,} failed"] * bool(failed)]
+        ),
+        markings=max((outcome.markings or 0 for outcome in good), default=0) or None,
+        states=max((outcome.states or 0 for outcome in good), default=0) or None,
+        approximate=any(outcome.is_approximate for outcome in good),
+        facts=Frozen({}),
+        axes=Frozen({name: read_only(np.array(axis, dtype=float)) for name, axis in axes.items()}),
+        times=None if times is None else read_only(np.array(times, dtype=float)),
+        failures=Frozen({tuple(map(int, np.unravel_index(k, shape))): why for k, why in failed.items()}),
+        _probabilities=partial(_probabilities, job, axes, times, set(failed)),
+    )
+
+
+def _probabilities(
+    job: Job, axes: dict[str, list[Fraction]], times: list[Fraction] | None, failed: set[int]
+) -> dict[Marking, Floats]:
+    shape, found = (*map(len, axes.values()), *([] if times is None else [len(times)])), dict[Marking, Floats]()
+    blank = np.zeros((math.prod(map(len, axes.values())), *shape[len(axes) :]))
+    blank[list(failed)] = np.nan
+    solve: Any = steady_state if times is None else partial(transient, times=times)
+    for k, point in enumerate(itertools.product(*axes.values())):
+        if k not in failed:
+            result = solve(job.net, values=job.values_at(point), measures="E(1)", **vars(job.options))
+            for marking, chance in result.probabilities.items():
+                (found[marking] if marking in found else found.setdefault(marking, blank.copy()))[k] = chance
+    return {marking: read_only(chances.reshape(shape)) for marking, chances in found.items()}
+
+
+def _place(axes: Mapping[str, Floats], index: tuple[int, ...]) -> str:
+    return ", ".join(f"{name} = {tables.number(axis[k])}" for (name, axis), k in zip(axes.items(), index, strict=True))

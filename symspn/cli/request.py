@@ -1,0 +1,136 @@
+"""What a command is asked: its options as Python's keywords, and where its results go."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import symspn
+from symspn.cli.arguments import assignments, quantity
+from symspn.errors import ModelError, shorten
+from symspn.typed import one_of, unquoted
+
+_SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".py": "python"}
+_FORMATS = ("table", "json", "csv", "latex", "python")
+_AS_THEY_ARE = ("method", "chain", "order", "seed")
+_NUMBERS = ("tolerance", "budget", "max_markings", "step")
+
+
+class Request:
+    """Mistakes in the options show before the work starts, so that none is lost."""
+
+    def __init__(self, given: dict[str, Any], cleanup: ExitStack) -> None:
+        self._given, self._cleanup = {name: x for name, x in given.items() if x is not None}, cleanup
+        self.model: Path = given["model"]
+        for key in ("output", "plot", "target"):
+            if (path := self[key]) is None:
+                continue
+            if path.exists() and self.model.exists() and os.path.samefile(path, self.model):
+                raise ModelError(f"writing {path} would overwrite the model; name another file")
+            if path.is_dir() or not path.parent.is_dir():
+                raise ModelError(f"cannot write {path}: {'it is a folder' if path.is_dir() else 'no such folder'}")
+
+    def __getitem__(self, name: str) -> Any:
+        value = self._given.get(name)
+        return unquoted(value) if isinstance(value, str) else value
+
+    @cached_property
+    def net(self) -> Any:
+        return symspn.load(self.model, page=self["page"], dialect=self["dialect"])
+
+    @cached_property
+    def format(self) -> str:
+        by_suffix = _SUFFIXES.get(self["output"].suffix.lower()) if self["output"] else None
+        return one_of("format", self["format"] or by_suffix or "table", _FORMATS)
+
+    def keywords(self) -> dict[str, Any]:
+        """Of the options that were given, those that every analysis takes in the same way."""
+        found = {name: self[name] for name in _AS_THEY_ARE if name in self._given}
+        found |= {name: quantity(self[name], f"--{name.replace('_', '-')}") for name in _NUMBERS if name in self._given}
+        found |= {"measures": list(map(unquoted, self["measures"]))} if self["measures"] else {}
+        found |= {} if self["jobs"] is None and self["scheduler"] is None else {"executor": self._executor}
+        return found | {"values": assignments(self["values"])}
+
+    def check_formats(self, has_python: bool = False) -> None:
+        if self.format == "python" and not has_python:
+            raise ModelError("only a steady-state `formula` has the format python; use json here")
+        if self["plot"]:
+            from symspn.display.images import format_of
+
+            format_of(self["plot"])
+
+    def show(self, result: Any) -> None:
+        self.write(self.text_of(result))
+        self.plot(result)
+
+    def text_of(self, result: Any) -> bytes:
+        from symspn.cli.output import rendered
+
+        return (rendered(result, self.format).rstrip("\n") + "\n").encode("utf-8", "backslashreplace")
+
+    def plot(self, result: Any) -> None:
+        if self["plot"]:
+            symspn.plot(result, self["plot"])
+
+    def write(self, data: bytes, path: Path | None = None) -> None:
+        from symspn.formats.files import write_bytes
+
+        if path := path or self["output"]:
+            write_bytes(path, data)
+        elif sys.stdout.isatty():
+            sys.stdout.write(data.decode(errors="replace"))
+        else:
+            sys.stdout.buffer.write(data)
+            sys.stdout.buffer.flush()
+
+    @cached_property
+    def _executor(self) -> Executor | None:
+        jobs, address = self["jobs"], self["scheduler"]
+        if address is not None and jobs is not None:
+            raise ModelError("give --jobs or --scheduler, not both")
+        if address is not None:
+            return self._cleanup.enter_context(_client(address)).get_executor()
+        if not 1 <= jobs <= 1024:
+            raise ModelError(f"--jobs must be from 1 to 1024, not {jobs}")
+        if jobs == 1:
+            return None
+        import multiprocessing
+
+        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _serve, (os.getpid(),))
+        self._cleanup.callback(lambda: [child.terminate() for child in multiprocessing.active_children()])
+        self._cleanup.callback(pool.shutdown, wait=False, cancel_futures=True)
+        return pool
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to the command, and does not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _client(address: str) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise ModelError('--scheduler needs Dask; in a clone of symspn, run pip install ".[dask]"') from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"cannot reach a Dask scheduler at '{shorten(address)}': {shorten(error, 120)}") from None
+    if not client.nthreads():
+        print("warning: the Dask cluster has no workers; waiting for one", file=sys.stderr)
+    return client

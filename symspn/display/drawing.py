@@ -1,0 +1,148 @@
+"""A net in the field's notation, and its marking graph."""
+
+from __future__ import annotations
+
+import os
+import textwrap
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from symspn.analysis.run import Run, Values, parsed_values, symbolically
+from symspn.display import images
+from symspn.display.diagram import Arrow, Diagram, Node
+from symspn.errors import LimitError, shorten
+from symspn.formats.files import write_bytes
+from symspn.model.checks import Names
+from symspn.model.distributions import Det, Exp
+from symspn.model.expression import Expression
+from symspn.model.net import Net, Transition, blaming
+from symspn.statespace.graph import TooManyMarkingsError
+from symspn.statespace.hierarchy import classify
+from symspn.typed import one_of
+
+DRAWING_FORMATS = (*images.IMAGE_FORMATS, "dot")
+_MOST_NODES, _MOST_ARROWS, _MOST_MARKINGS = 400, 1000, 120
+_PLACE, _BOX, _BAR = (26, 26), (11, 28), (2.5, 28)
+
+
+@dataclass(frozen=True, repr=False)
+class Drawing:
+    """Shows itself in a notebook."""
+
+    _diagram: Diagram
+
+    def image(self, format: str = "svg") -> bytes:
+        """As svg, png, pdf or dot."""
+        format = one_of("format for a drawing", format, DRAWING_FORMATS)
+        return self._diagram.dot().encode() if format == "dot" else images.image(self._diagram.figure(), format)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_bytes(Path(path), self.image(images.format_of(path, DRAWING_FORMATS)))
+
+    def _repr_svg_(self) -> str:
+        return self.image().decode()
+
+    def __repr__(self) -> str:
+        return "<Drawing: use .save(path)>"
+
+
+def draw(
+    net: Net, path: str | os.PathLike[str] | None = None, *, graph: bool = False, values: Values = None
+) -> Drawing:
+    """The net, or with `graph` its marking graph. With a path it is saved there too, as the suffix says."""
+    with blaming(net):
+        diagram = symbolically(net, values, {}, _of_markings, only_free=True) if graph else _of_net(net, values)
+        if len(diagram.arrows) > _MOST_ARROWS:
+            raise LimitError(f"the drawing would have more than {_MOST_ARROWS:,} arrows, too many to read")
+    if path is not None:
+        Drawing(diagram).save(path)
+    return Drawing(diagram)
+
+
+def _of_net(net: Net, values: Values) -> Diagram:
+    given = parsed_values(values)
+    Names(net, values=given)
+    if len(net.places) + len(net.transitions) > _MOST_NODES:
+        raise LimitError(f"the net has more than {_MOST_NODES} places and transitions, too many to draw")
+    diagram, places = Diagram(), {}
+    text = partial(_text, given=given)
+    # Graphviz starts from the first nodes, and a reader from the marked places.
+    for name in sorted(net.places, key=lambda name: str(net.places[name]) == "0"):
+        tokens = text(net.places[name])
+        held = {"dots": int(tokens)} if tokens in ("0", "1", "2", "3", "4") else {"inside": tokens}
+        held = {"below": tokens} if len(tokens) > 4 else held
+        places[name] = diagram.add(Node("circle", _PLACE, above=_title(net, name), **held))  # type: ignore[arg-type]
+    for name, fluid in net.fluids.items():
+        facts = [f"{key} {text(node)}" for key, node in vars(fluid).items() if node is not None]
+        diagram.add(Node("doublecircle", _PLACE, above=name, below=_wrapped(facts)))
+    for name, transition in net.transitions.items():
+        size, fill = _symbol(transition)
+        own = diagram.add(Node("box", size, fill, above=_title(net, name), below=_wrapped(_facts(transition))))
+        for key in ("input", "output", "inhibit"):
+            for place, count in getattr(transition, key).items():
+                ends = (own, places[place]) if key == "output" else (places[place], own)
+                label = "" if text(count) == "1" else shorten(text(count), 24)
+                diagram.arrows.append(Arrow(*ends, "odot" if key == "inhibit" else "normal", label))
+    return diagram
+
+
+def _text(node: Expression, given: dict[str, Expression]) -> str:
+    return str(node.rewritten(lambda part: given.get(part.value, part) if part.operator == "name" else part))
+
+
+def _title(net: Net, name: str) -> str:
+    return _wrapped([f"{name}: {net._labels[name]}" if name in net._labels else name], 20)
+
+
+def _wrapped(facts: list[str], width: int = 26) -> str:
+    return "\n".join(line for fact in facts for line in textwrap.wrap(fact, width, max_lines=3, placeholder=" ..."))
+
+
+def _symbol(transition: Transition) -> tuple[tuple[float, float], str]:
+    """A bar is immediate, an empty box exponential, a black one deterministic and a grey one general."""
+    if transition.is_immediate:
+        return _BAR, "black"
+    return _BOX, "white" if isinstance(transition.delay, Exp) else "black" if isinstance(
+        transition.delay, Det
+    ) else "gray"
+
+
+def _facts(transition: Transition) -> list[str]:
+    facts = [] if transition.is_immediate else [f"{transition.delay}{f', {transition.policy}' * transition.is_general}"]
+    facts += [f"[{transition.guard}]"] * (transition.guard is not None)
+    facts += [f"{place} := {value}" for place, value in transition.update.items()]
+    for key, usual in [("servers", "1"), ("speed", "1"), ("weight", "1"), ("priority", "0"), ("weight_class", "")]:
+        if (value := getattr(transition, key)) is not None and str(value) != usual:
+            facts.append(f"{key.replace('_', ' ')} {value}")
+    for key in ("resample_on", "yields_to"):
+        facts += [f"{key.replace('_', ' ')} {', '.join(names)}" for names in [getattr(transition, key)] if names]
+    return facts
+
+
+def _of_markings(run: Run) -> Diagram:
+    try:
+        periods = run.periods(limit=_MOST_MARKINGS)
+    except TooManyMarkingsError:
+        raise LimitError(
+            f"the net has more than {_MOST_MARKINGS} markings, too many to draw; --set a smaller size"
+        ) from None
+    graph, dominant, transitions = periods.graph, classify(periods).dominant, run.semantics.transitions
+    diagram = Diagram(caption="Shaded: a regeneration state. Thick: a general firing.")
+    diagram.caption = "General clocks overlap: no regeneration states." if periods.overlap else diagram.caption
+    diagram.caption += " Dashed: a vanishing marking." * bool(graph.vanishing.any())
+    for k in range(len(graph)):
+        text = _wrapped([str(graph.marking(k))[1:-1]], 28)
+        text += "".join(
+            f"\ndominant: {shorten(transitions[t].name, 20)} ({transitions[t].policy})" for t in dominant.get(k, ())
+        )
+        line = "dashed" if graph.vanishing[k] else "bold" if k in dominant else "solid"
+        diagram.add(Node("rounded", fill="#dbe9f6" if k in dominant else "white", line=line, inside=text))
+    diagram.arrows.append(Arrow(diagram.add(Node("circle", (5, 5), "black")), 0))
+    for source, target, t in np.column_stack([graph.source, graph.target, graph.via]).tolist():
+        label = diagram.add(Node("none", inside=shorten(transitions[t].name, 24)))
+        style = "", 1.7 if transitions[t].is_general else 0.8, target < source
+        diagram.arrows += [Arrow(source, label, "none", *style), Arrow(label, target, "normal", *style)]
+    return diagram

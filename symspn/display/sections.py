@@ -1,0 +1,218 @@
+"""What a report says, in blocks that HTML and LaTeX can both set."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symspn.analysis.formula import formula
+from symspn.analysis.info import info
+from symspn.analysis.kernels import kernels
+from symspn.analysis.results import Numeric
+from symspn.analysis.run import Run, parsed_values
+from symspn.analysis.sensitivity import sensitivity
+from symspn.analysis.steady import steady_state
+from symspn.analysis.sweep import sweep
+from symspn.analysis.transient import transient
+from symspn.calculus.budget import DEFAULT_BUDGET
+from symspn.display import images
+from symspn.display.drawing import draw
+from symspn.display.plots import figure_of
+from symspn.errors import LimitError, ModelError, SymspnError, SymspnWarning
+from symspn.model.checks import Names
+from symspn.model.measures import selected, steady_only, transient_only
+from symspn.model.net import TRANSITION_KEYS, Net
+from symspn.printing import text
+from symspn.printing.abbreviate import abbreviated
+
+_MOST_ROWS, _MOST_TERMS, _QUICK_MARKINGS, _SMALL_GRAPH = 21, 6000, 2000, 25
+_BUDGET = DEFAULT_BUDGET / 10
+
+
+@dataclass(frozen=True)
+class Table:
+    """After the first `words` columns come numbers."""
+
+    rows: Sequence[Sequence[str]]
+    words: int
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The left side is LaTeX; without one, the right side is a condition."""
+
+    left: str
+    right: sp.Basic
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Made only if it is shown."""
+
+    svg: Callable[[], bytes]
+    description: str
+
+
+@dataclass(frozen=True)
+class Remark:
+    """A warning, or why something is missing."""
+
+    text: str
+
+
+Block = str | Table | Equation | Picture | Remark
+
+
+class Sections:
+    """A section that cannot be computed gives the reason in its place."""
+
+    def __init__(self, net: Net, values: Any, measures: Any, times: Any, over: Any, options: dict[str, Any]) -> None:
+        self._net, self._values, self._times, self._over, self._options = net, values, times, over, options
+        self._measures, self._is_quick = selected(net, measures), False
+        self._is_chosen, self._names = measures is not None, Names(net, self._measures, parsed_values(values))
+
+    def __iter__(self) -> Iterator[tuple[str, list[Block]]]:
+        parts = {"The net": self._model, "Structure": self._structure, "Kernels": self._kernels}
+        parts |= {"Closed forms": self._formulas, "Steady state": self._steady, "Sensitivity": self._sensitivity}
+        parts |= {"Transient": self._transient} | ({"Sweep": self._sweep} if self._over else {})
+        for title, part in parts.items():
+            blocks: list[Block] = []
+            with warnings.catch_warnings(record=True, action="always", category=SymspnWarning) as caught:
+                try:
+                    blocks.extend(part())
+                except SymspnError as error:
+                    if isinstance(error, ModelError) and self._is_asked_for(title):
+                        raise
+                    error.source = ""
+                    blocks.append(Remark(f"Not shown: {error}."))
+            notes = dict.fromkeys(str(x.message).removeprefix(self._net._file) for x in caught or ())
+            yield title, [*blocks, *(Remark(f"Warning: {note.lstrip(':, ')}.") for note in notes)]
+
+    def _is_asked_for(self, title: str) -> bool:
+        """There a mistake is the caller's to mend."""
+        return title in ("Structure", "Sweep") or (title == "Transient" and self._times is not None)
+
+    def _keywords(self, applying: Callable[..., Mapping[str, Any]]) -> dict[str, Any]:
+        return {"values": self._values, "measures": applying(self._measures, False) if self._is_chosen else None}
+
+    def _model(self) -> Iterator[Block]:
+        net = self._net
+        try:
+            yield Picture(draw(net, values=self._values).image, "The net")
+        except LimitError as error:
+            yield Remark(f"Not drawn: {error.cause}.")
+        if parameters := self._names.parameters:
+            yield Table([["parameter", "value"], *([name, str(x or "free")] for name, x in parameters.items())], 2)
+        yield Table([["place", "tokens"], *([name, str(x)] for name, x in net.places.items())], 2)
+        for name, fluid in net.fluids.items():
+            yield f"The fluid place {name} has " + ", ".join(f"{k} {x}" for k, x in vars(fluid).items() if x) + "."
+        rows = [[name, str(x.delay), _other_keys(x)] for name, x in net.transitions.items()]
+        yield Table([["transition", "delay", "arcs and rules"], *rows], 3)
+        yield Table([["measure", "definition"], *([name, str(x)] for name, x in self._measures.items())], 2)
+
+    def _structure(self) -> Iterator[Block]:
+        found = info(self._net, values=self._values)
+        self._is_quick = found.markings <= _QUICK_MARKINGS and found.methods["embedded"] is True
+        yield Table([["property", "value"], *found.rows()[1:]], 2)
+        if found.markings + found.vanishing <= _SMALL_GRAPH:
+            yield Picture(draw(self._net, graph=True, values=self._values).image, "The marking graph")
+
+    def _kernels(self) -> Iterator[Block]:
+        found = kernels(self._net, values=self._values, budget=_BUDGET / 10)
+        heads = {"K": rf"K_{{#}}({text.latex(found.s)})", "E": rf"E_{{#}}({text.latex(found.s)})"}
+        heads |= {"alpha": r"\alpha_{#}", "phi": r"\Phi_{#}"}
+        entries = {heads[name].replace("#", f"{i},{j}"): x for (name, i, j), x in found.numbered().items()}
+        equations = _equations(entries, found.conditions, str, "kernels")
+        yield "The entries that are not 0, by the numbers of their markings. K and E are Laplace-Stieltjes transforms."
+        rows = [[str(k), str(x), "yes" if x in found.regenerations else "no"] for k, x in enumerate(found.markings, 1)]
+        yield Table([["number", "marking", "regeneration state"], *rows], 3)
+        yield from [*equations, *_fixed(found.fixed)]
+
+    def _formulas(self) -> Iterator[Block]:
+        found = formula(self._net, budget=_BUDGET, **self._keywords(steady_only))
+        yield from [*_equations(found, found.conditions, text.latex_text, "formula"), *_fixed(found.fixed)]
+
+    def _steady(self) -> Iterator[Block]:
+        yield from _numbers(steady_state(self._net, **self._keywords(steady_only), **self._options), 1)
+
+    def _sensitivity(self) -> Iterator[Block]:
+        if not self._is_quick:
+            raise LimitError("it would take many solutions of a large or irregular net; use `sensitivity`")
+        found = sensitivity(self._net, **self._keywords(steady_only), **self._options)
+        yield from [_plot(found, "Elasticities"), Table(found._rows(), 2), f"Derivatives: {found.how}."]
+
+    def _transient(self) -> Iterator[Block]:
+        times, options = self._times, self._options
+        if times is None:
+            if not self._is_quick:
+                raise LimitError("for a large or irregular net, choose the times with --times")
+            times = np.linspace(0, _horizon(Run(self._net, parsed_values(self._values), {})), 101)
+            times, options = [float(f"{t:.6g}") for t in times], options | {"method": "auto", "tolerance": 1e-6}
+        found = transient(self._net, times, **self._keywords(transient_only), **options)
+        yield from [_plot(found, "The measures over time"), *_numbers(found, 0)]
+
+    def _sweep(self) -> Iterator[Block]:
+        keywords = self._keywords(steady_only)
+        found = sweep(self._net, over=self._over, **keywords, **self._options)
+        yield from [_plot(found, "The measures over the parameters")] * (len(found.axes) <= 2)
+        yield from _numbers(found, 0)
+
+
+def _other_keys(transition: Any) -> str:
+    parts = []
+    for key in TRANSITION_KEYS[1:]:
+        value = getattr(transition, key)
+        if isinstance(value, Mapping):
+            form = "{} := {}" if key == "update" else "{} ({})"
+            value = tuple(x if (str(n), form) == ("1", "{} ({})") else form.format(x, n) for x, n in value.items())
+        if value and (key != "policy" or transition.is_general):
+            parts.append(f"{key} {', '.join(value) if isinstance(value, tuple) else value}")
+    return "; ".join(parts)
+
+
+def _equations(
+    formulas: Mapping[str, sp.Expr], conditions: Iterable[sp.Basic], head: Callable[[str], str], command: str
+) -> list[Block]:
+    if sum(1 for x in formulas.values() for _ in sp.preorder_traversal(x)) > 10 * _MOST_TERMS:
+        raise LimitError(f"they are too long to read; `{command}` prints them")
+    short, definitions = abbreviated(formulas)
+    if sum(1 for x in [*short.values(), *definitions.values()] for _ in sp.preorder_traversal(x)) > _MOST_TERMS:
+        raise LimitError(f"they are too long to read; `{command}` prints them")
+    blocks: list[Block] = [Equation(head(name), x) for name, x in short.items()]
+    blocks += ["where", *(Equation(text.latex(name), x) for name, x in definitions.items())] if definitions else []
+    return [*blocks, "provided that", *stated] if (stated := [Equation("", x) for x in conditions]) else blocks
+
+
+def _fixed(fixed: Mapping[str, sp.Expr]) -> list[str]:
+    return [f"for {', '.join(f'{name} = {text.plain(x)}' for name, x in fixed.items())}."] if fixed else []
+
+
+def _numbers(result: Numeric[Any], words: int) -> list[Block]:
+    header, *body = result._rows()
+    step = -(-len(body) // _MOST_ROWS) if not words else 1
+    how = f"Method: {result.method}{', approximate' * result.approximate} ({result.reason})."
+    return [Table([header, *body[::step]], words), how + f" The table has one point in {step}." * (step > 1)]
+
+
+def _plot(result: object, description: str) -> Picture:
+    figure = figure_of(result)
+    return Picture(lambda: images.image(figure, "svg"), description)
+
+
+def _horizon(run: Run) -> float:
+    """A few times the longest general delay, or else the longest mean stay in a marking."""
+    graph, scope = run.graph(), run.scope
+    lengths = [
+        max(map(scope.typical, [*(at for at, _ in law.impulses), *(piece.low for piece in law.pieces), *middle]))
+        for law in run.semantics.laws.values()
+        for middle in [law.landmarks[len(law.landmarks) // 2 :][:1] or [x.high for x in law.pieces if x.high.is_finite]]
+    ]
+    if not any(lengths):
+        outflow = np.bincount(graph.source, graph.pace.map(scope.typical, float), len(graph))[~graph.vanishing]
+        lengths = [1 / rate for rate in outflow if rate] or [1]
+    return float(f"{4 * max(lengths):.1g}")

@@ -1,0 +1,105 @@
+"""A grid of many small blocks, cut down to the states that it reaches.
+
+The marking graph knows nothing of timing, and a protocol that relies on it reaches few of the states of its
+blocks. A call for each link would then cost far more than the arithmetic, so here Q and P are built.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from symspn.calculus.graphs import reachable
+from symspn.numeric.hybrid.blocks import Link, Shape
+from symspn.numeric.hybrid.grid import Grid
+from symspn.numeric.markov import Floats
+from symspn.numeric.outputs import placed
+from symspn.statespace.cascade import FRESH
+
+MANY_LINKS, LARGEST = 200, 3_000_000
+
+
+class ReachedGrid(Grid):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        start, jumps, ticks = super().initial()[0], self._jump_entries(), self._tick_entries()
+        targets, sources = (np.concatenate(part) for part in zip(jumps[:2], ticks[:2], strict=True))
+        self._kept = np.flatnonzero(reachable(self.size, sources, targets, np.flatnonzero(start)))
+        self._jump, self._tick = (
+            placed(values, rows, columns, (self.size, self.size))[self._kept][:, self._kept]
+            for rows, columns, values in (jumps, ticks)
+        )
+        self._at_tick = self._of_outputs([(shape, due) for shape in self._layout for due in self._at_ticks[shape]])
+        self._rate_of = self._of_outputs([(shape, ()) for shape in self._layout])
+        self._start, self.size = start[self._kept], len(self._kept)
+        self.work = 3.0 * (self._tick.nnz + (self._jump.nnz + 2 * self.size) * len(self._chances)) + 100_000
+
+    def spread(self, by_node: dict[Shape, np.ndarray]) -> np.ndarray:
+        return super().spread(by_node)[self._kept]
+
+    def initial(self) -> tuple[Floats, Floats]:
+        return self._start.copy(), self._at_once
+
+    def rates(self, vector: Floats) -> Floats:
+        return self._rate_of @ vector[:, 0]
+
+    def _jumped(self, vector: Floats) -> Floats:
+        return self._jump @ vector
+
+    def _ticked(self, vector: Floats) -> tuple[Floats, Floats]:
+        return self._tick @ vector, self._at_tick @ vector[:, 0]
+
+    def _jump_entries(self) -> tuple[np.ndarray, ...]:
+        parts, staying = [], {shape: np.ones(sides[0]) for shape, (_, sides) in self._layout.items()}
+        for shape, outflow in self._outflow.items():
+            staying[shape], still = 1 - outflow / self._rate, [0] * len(shape)
+            for link in self._blocks.events[shape, None].links:
+                rows, columns, values = self._entries(shape, link, still, (), self._upper)
+                parts.append((rows, columns, values / self._rate))
+        parts.append((np.arange(self.size), np.arange(self.size), super().spread(staying)))
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _tick_entries(self) -> tuple[np.ndarray, ...]:
+        parts = []
+        for shape, (_, sides) in self._layout.items():
+            quiet = Link(shape, tuple(range(len(shape))), sparse.eye_array(sides[0], format="csr"))
+            links = [((), quiet), *((due, x) for due, events in self._at_ticks[shape].items() for x in events.links)]
+            parts += [self._entries(shape, link, self._shifts[shape], due, False) for due, link in links]
+        return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _of_outputs(self, causes: list[tuple[Shape, tuple[int, ...]]]) -> sparse.csr_array:
+        """What is earned at each cause; with nothing due, all the time."""
+        parts = []
+        for shape, due in causes:
+            link = Link((), (), self._earned[shape, due] if due else self._rates[shape])
+            parts.append(self._entries(shape, link, self._shifts[shape] if due else [0] * len(shape), due, False, 0))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return placed(values, rows, columns, (len(self._at_once), self.size))[:, self._kept]
+
+    def _entries(
+        self, shape: Shape, link: Link, shifts: Sequence[int], due: Sequence[int], late: bool, top: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray, Floats]:
+        """A link is the Kronecker product of its matrix and one factor for each axis."""
+        place, (_, *sides) = self._layout[shape]
+        old, new = [], []
+        for axis, (side, shift) in enumerate(zip(sides, shifts, strict=True)):
+            columns, is_kept = np.arange(shift) if axis in due else np.arange(shift, side), axis in link.origins
+            old.append(((columns - shift) * is_kept, columns, np.ones(len(columns)), side if is_kept else 1, side))
+        done = 0
+        for origin, (k, speed) in zip(link.origins, link.target, strict=True):
+            if origin == FRESH:
+                chances = self._late(k, speed) if late else self._fresh[k]
+                rows = np.flatnonzero(chances)
+                new.append((rows, 0 * rows, chances[rows], len(chances), 1))
+            else:
+                new, done = [*new, *old[done : origin + 1]], origin + 1
+        matrix = sparse.coo_array(link.matrix)
+        rows, columns, values = matrix.row, matrix.col, matrix.data
+        for down, across, part, height, width in [*new, *old[done:]]:
+            rows, columns = np.add.outer(rows * height, down).ravel(), np.add.outer(columns * width, across).ravel()
+            values = np.outer(values, part).ravel()
+        top = self._layout[link.target][0].start if top is None else top
+        return (rows + top).astype(np.int32), (columns + place.start).astype(np.int32), values
