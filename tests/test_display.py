@@ -68,7 +68,7 @@ def test_pictures_from_the_command_line(arguments, suffix, start, tmp_path):
 
 
 def test_the_notation():
-    graph = pygraphviz.AGraph(string=spn.draw(model("rejuvenation")).image("dot").decode())
+    graph = pygraphviz.AGraph(string=spn.draw(model("maintenance")).image("dot").decode())
     assert {node.attr["fillcolor"] for node in graph.nodes() if node.attr["shape"] == "box"} == {
         "white",
         "black",

@@ -265,7 +265,9 @@ def test_mutated_files_give_a_net_or_our_error(name, tmp_path):
     for _ in range(500):
         spots = [
             x.span()
-            for x in re.finditer(rng.choice([r'(?<==")[^"]*', r"[\w.]+", r".*\n", r"(?<=>)[^<\n]+|\S+"]), clean)
+            for x in re.finditer(
+                rng.choice([r'(?<==")[^"]*|(?<= )-?\d+', r"[\w.]+", r".*\n", r"(?<=>)[^<\n]+|\S+"]), clean
+            )
         ]
         (start, end), (a, b) = rng.choice(spots), rng.choice(spots)
         new = rng.choice([rng.choice(pieces), clean[a:b], clean[start:end] + rng.choice(pieces), clean[start:end] * 2])

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import os
 import pickle
 import signal
 import subprocess
@@ -113,7 +114,6 @@ def test_the_split_does_not_matter():
     assert command_json("sweep", text, *options, "--jobs=2") == command_json("sweep", text, *options)
 
 
-@pytest.mark.filterwarnings("ignore:Port 8787")
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     import distributed
 
@@ -126,10 +126,10 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     def lose_one():
         while finished() < 3:
             time.sleep(0.01)
-        next(iter(cluster.workers.values())).process.process.kill()
+        os.kill(next(iter(cluster.workers.values())).pid, signal.SIGTERM)
         lost_at.append(finished())
 
-    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**local, silence_logs=50) as cluster, distributed.Client(cluster) as client:
         threading.Thread(target=lose_one, daemon=True).start()
         found = spn.sweep(net, executor=client.get_executor(), checkpoint=checkpoint, **keys)
@@ -178,7 +178,7 @@ def test_derivatives(lam, method):
     for name, expected in {"lam": slope, "half": -lam * slope}.items():
         assert abs(found["empty"][name] - expected) <= found.error["empty"][name] + 1e-16 < 1e-6
     assert found.elasticity["empty"]["lam"] == pytest.approx(slope * lam / empty(lam, 3))
-    assert bool(found.formulas["empty"]) == (method == "auto" and lam > 0)
+    assert ("lam" in found.formulas["empty"]) == (method == "auto" and lam > 0)
 
 
 def test_the_ranking():

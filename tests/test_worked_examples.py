@@ -2,6 +2,7 @@
 
 import runpy
 
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT
@@ -49,3 +50,53 @@ def test_isdn(run):
     found = run("isdn")
     assert found["steady"]["buffered"] == pytest.approx(1.5651210389207373, rel=1e-12)
     assert found["steady"]["data_lost"] == pytest.approx(found["buffered"][-1], rel=1e-12)
+
+
+def test_md122_transients(run):
+    found = run("md122_transients")
+    assert found["limits"] == pytest.approx(found["renewal"], abs=1e-12)
+    assert [curve[40] for curve in found["curves"].values()] == pytest.approx(
+        [0.4002420851488707, 0.4223869839575242, 0.4002420851488707], abs=1e-12
+    )
+
+
+def test_job_distribution(run):
+    found = run("job_distribution")
+    assert found["computed"] == pytest.approx(found["series"], abs=1e-12)
+
+
+def test_transmission(run):
+    found = run("transmission")
+    assert found["best"].optimum["timeout"] == pytest.approx(found["renewal"].x, rel=1e-6)
+    assert not found["best"].on_bound
+
+
+def test_rejuvenation(run):
+    found = run("rejuvenation")
+    assert found["weekly"]["available"] == pytest.approx(0.993267300652254, abs=1e-12)
+    assert found["best"]["available"] > found["weekly"]["available"] and not found["best"].on_bound
+
+
+def test_dd1k(run):
+    found = run("dd1k")
+    assert (found["largest"].markings, found["largest"].states, found["smallest"].states) == (101, 125_153, 5930)
+    assert all((np.diff(found["surface"]["waiting"], axis=axis) > 0).all() for axis in (0, 1))
+
+
+def test_md2k(run):
+    found = run("md2k")
+    assert found["exact"] == pytest.approx(1.551643293515554, abs=1e-9)
+    assert all(abs(x["length"] - found["exact"]) <= x.error["length"] for x in found["results"].values())
+
+
+def test_fluid_sources(run):
+    assert all(ours == pytest.approx(theirs, abs=1e-6) for theirs, ours in run("fluid_sources")["sizes"].values())
+
+
+def test_regenerate(run, tmp_path):
+    found = run("regenerate")
+    assert {*found["EXAMPLES"], "regenerate"} == {path.stem for path in (ROOT / "worked_examples").glob("*.py")}
+    found["regenerate"](tmp_path, ["job", "job_distribution"])
+    written, kept = ((x / "README.md").read_text(encoding="utf-8") for x in (tmp_path, ROOT / "worked_examples"))
+    assert all(section in kept for section in written.split("\n## "))
+    assert (tmp_path / "figures" / "job_distribution.png").exists()

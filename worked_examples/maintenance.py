@@ -6,7 +6,6 @@ Section 8 of Bobbio, Puliafito, Telek and Trivedi, "Recent Developments in Non-M
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import symspn as spn
 
@@ -23,10 +22,4 @@ print(f"best d, h       752        {best.optimum['d']:.7f}")
 print(f"availability    0.999727   {best['availability']:.10f}")
 print("The published availability has one 9 too many: maintenance alone takes 1 hour in every 753.")
 
-intervals = np.linspace(100, 5000, 200)
-availability = closed_form.function("availability")
-figure = Figure(layout="constrained")
-axes = figure.add_subplot(xlabel="inspection interval d (hours)", ylabel="availability")
-axes.plot(intervals, [availability(d=d) for d in intervals])
-axes.plot(best.optimum["d"], best["availability"], "o")
-figure.savefig("maintenance.png")
+spn.sweep(net, over={"d": np.linspace(100, 5000, 200)}, measures="availability").plot("maintenance.png", optimum=best)

@@ -18,6 +18,7 @@ from symspn.analysis.derivation import Derivation
 from symspn.analysis.methods.symbolic import is_cheap
 from symspn.analysis.run import Run
 from symspn.calculus.balls import FIRST_PRECISION, is_sharp, refined
+from symspn.calculus.derivative import derivative
 from symspn.calculus.program import Program
 from symspn.errors import ModelError
 from symspn.model.scope import Scope, holds
@@ -78,12 +79,12 @@ class Form:
 
     def derivative(self, name: str, axis: int) -> sp.Expr:
         if (name, axis) not in self._derivatives:
-            self._derivatives[name, axis] = self.formulas[name].diff(self.region.symbols[axis])
+            self._derivatives[name, axis] = derivative(self.formulas[name], self.region.symbols[axis])
         return self._derivatives[name, axis]
 
     def ball(self, formula: sp.Expr, point: Exact) -> arb | None:
         """None unless it pins down a float, which it does not where the formula is 0/0."""
-        if formula.is_infinite:
+        if formula in (sp.oo, -sp.oo):  # is_infinite would factor it
             return arb(math.inf if formula is sp.oo else -math.inf)
         try:
             exact, landmarks = self.region.exact(point), self.run.scope.landmarks

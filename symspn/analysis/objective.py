@@ -68,15 +68,19 @@ class Objective:
     def equation(self, point: Point, axis: int) -> sp.Eq | None:
         """The derivative set to 0, without the factors that cannot vanish."""
         form = self._form(point)
-        if form is None or form.formulas[self._name].is_infinite:
+        if form is None or form.formulas[self._name] in (sp.oo, -sp.oo):
             return None
         field, tidy = form.derivation.field, form.derivation.tidy
         try:
             top = field(form.derivative(self._name, axis)).parts[0]
-            factors = (
-                [tidy(field.polynomial(factor)) for factor, _ in tidy.factors(top)[1]] if not top.is_zero() else []
+            factors = [] if top.is_zero() else [factor for factor, _ in tidy.factors(top)[1]]
+            may_vanish = (
+                tidy(field.polynomial(factor))
+                for factor in factors
+                if min(factor.coeffs()) < 0
+                or not all(field.generators[k].is_positive for k in field.quantities(factor))
             )
-            side = sp.Mul(*(f for f in factors if f.has(form.region.symbols[axis]) and not f.is_positive))
+            side = sp.Mul(*(factor for factor in may_vanish if factor.has(form.region.symbols[axis])))
         except LimitError:
             side = form.derivative(self._name, axis)
         return None if side == 1 else sp.Eq(form.run.exported(side), 0, evaluate=False)
