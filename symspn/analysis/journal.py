@@ -33,7 +33,7 @@ def journal(
         raise ModelError(f"cannot write {path}: {error.strerror}; check the folder") from None
     with file:
         file.seek(0)
-        data, known = file.read(), {}
+        data, known = file.read(), dict[str, Outcome]()
         if data and not data.startswith(_HEADING):
             raise ModelError(f"{path} is not the checkpoint of a sweep; name another file")
         for line in data.splitlines():

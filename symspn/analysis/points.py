@@ -144,7 +144,7 @@ def outcomes(job: Job, points: Iterable[tuple[int, Exact]]) -> list[tuple[int, O
 
 
 def _remembered(solvers: OrderedDict[Any, Solver], key: object, job: Job, most: int) -> Solver:
-    solvers[key] = solvers.pop(key, None) or Solver(job)
+    solvers[key] = solvers.pop(key) if key in solvers else Solver(job)
     if len(solvers) > most:
         solvers.popitem(last=False)
     return solvers[key]

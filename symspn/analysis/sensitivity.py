@@ -192,7 +192,7 @@ def _differences(run: Run, name: str, at: Fraction, state: SteadyState) -> tuple
 
 
 def _extrapolated(offsets: Sequence[float], known: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
-    """The slope at 0 of the polynomial through the values. Its error is what the furthest one changes, and the noise."""
+    """The slope at 0 of the polynomial through the values. Its error is the effect of the furthest, and the noise."""
     values, noise = np.array(known).swapaxes(0, 1)
     slopes, spreads = [], []
     for used in (np.arange(len(offsets)), np.delete(np.arange(len(offsets)), 1)):

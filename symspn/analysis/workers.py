@@ -45,9 +45,10 @@ def _in_turn(function: Callable[[Task], Result], task: Task) -> Result:
 @contextmanager
 def _losses_explained() -> Iterator[None]:
     dask: Any = sys.modules.get("distributed")
+    losses = (BrokenExecutor, CancelledError, dask.KilledWorker if dask else BrokenExecutor)
     try:
         yield
-    except (BrokenExecutor, CancelledError, *([dask.KilledWorker] if dask else [])) as error:
+    except losses as error:
         raise UnsolvableError(
             f"the workers were lost ({shorten(error) or type(error).__name__}), perhaps for lack of memory; "
             "try again with fewer"

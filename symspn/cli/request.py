@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import signal
 import sys
@@ -102,11 +103,8 @@ class Request:
             raise ModelError(f"--jobs must be from 1 to 1024, not {jobs}")
         if jobs == 1:
             return None
-        import multiprocessing
-
         pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _serve, (os.getpid(),))
-        self._cleanup.callback(lambda: [child.terminate() for child in multiprocessing.active_children()])
-        self._cleanup.callback(pool.shutdown, wait=False, cancel_futures=True)
+        self._cleanup.callback(_dismiss, pool)
         return pool
 
 
@@ -120,6 +118,13 @@ def _serve(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _dismiss(pool: ProcessPoolExecutor) -> None:
+    """Without waiting for the tasks under way."""
+    for child in multiprocessing.active_children():
+        child.terminate()
+    pool.shutdown(cancel_futures=True)
 
 
 def _client(address: str) -> Any:

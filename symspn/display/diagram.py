@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -177,12 +178,18 @@ def _draw_arrow(axes: Axes, arrow: Arrow, route: Floats) -> None:
         wing = np.array([-back[1], back[0]]) * 0.33
         axes.add_patch(patches.Polygon([tip, tip + back + wing, tip + back - wing], color="black", linewidth=0))
     if arrow.label:
-        _write(axes, *route[len(route) * 2 // 5], arrow.label, _SMALL, "center", backing=1)
+        x, y = route[len(route) * 2 // 5]
+        _write(axes, x, y, arrow.label, _SMALL, "center", backing=1)
 
 
 def _draw_node(axes: Axes, node: Node, x: float, y: float) -> None:
     width, height = 2 * node.half
-    style = {"facecolor": node.fill, "edgecolor": "black", "linestyle": node.line.replace("bold", "solid"), "zorder": 2}
+    style: dict[str, Any] = {
+        "facecolor": node.fill,
+        "edgecolor": "black",
+        "linestyle": node.line.replace("bold", "solid"),
+        "zorder": 2,
+    }
     style["linewidth"] = 1.8 if node.line == "bold" else 0.9
     if "circle" in node.shape:
         for radius in [width / 2, width / 2 - 3][: 1 + (node.shape == "doublecircle")]:

@@ -74,7 +74,7 @@ def _of_net(net: Net, values: Values) -> Diagram:
         tokens = text(net.places[name])
         held = {"dots": int(tokens)} if tokens in ("0", "1", "2", "3", "4") else {"inside": tokens}
         held = {"below": tokens} if len(tokens) > 4 else held
-        places[name] = diagram.add(Node("circle", _PLACE, above=_title(net, name), **held))  # type: ignore[arg-type]
+        places[name] = diagram.add(Node("circle", _PLACE, above=_title(net, name), **held))
     for name, fluid in net.fluids.items():
         facts = [f"{key} {text(node)}" for key, node in vars(fluid).items() if node is not None]
         diagram.add(Node("doublecircle", _PLACE, above=name, below=_wrapped(facts)))

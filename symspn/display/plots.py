@@ -63,7 +63,7 @@ def figure_of(result: object, optimum: Optimum | None = None, make: Callable[...
 def _panels(result: object, optimum: Optimum | None) -> Iterator[Panel]:
     if isinstance(result, Optimum):
         with warnings.catch_warnings(action="ignore", category=SymspnWarning):  # the search has given them
-            result, optimum = result._over_its_ranges(), result
+            return _panels(result._over_its_ranges(), result)
     if isinstance(result, Transient):
         sides = _at_jumps(result)
         return (partial(_transient, result, sides, name) for name in result)

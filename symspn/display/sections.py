@@ -144,7 +144,9 @@ class Sections:
         if not self._is_quick:
             raise LimitError("it would take many solutions of a large or irregular net; use `sensitivity`")
         found = sensitivity(self._net, **self._keywords(steady_only), **self._options)
-        yield from [_plot(found, "Elasticities"), Table(found._rows(), 2), f"Derivatives: {found.how}."]
+        yield _plot(found, "Elasticities")
+        yield Table(found._rows(), 2)
+        yield f"Derivatives: {found.how}."
 
     def _transient(self) -> Iterator[Block]:
         times, options = self._times, self._options

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 
 from symspn.errors import ModelError, shorten
 from symspn.model.expression import DEEPEST_NESTING, Expression, call, joined, minus, number, over, too_deep
@@ -17,7 +18,7 @@ def _factorial(n: Expression) -> Expression:
     return call("gamma", joined("+", [n, _ONE]))
 
 
-_FUNCTIONS = {
+_FUNCTIONS: dict[tuple[str, int] | None, Callable[..., Expression]] = {
     ("pow", 2): lambda a, b: Expression("^", (a, b)),
     ("fract", 2): over,
     ("round", 1): lambda a: call("floor", joined("+", [a, over(_ONE, number(2))])),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -62,7 +63,8 @@ class _Reader:
         self.draft.define([*whole, *real])
         self._whole, self._real = ([named(name) for name, *_ in part] for part in (whole, real))
         self._places = [str(k) for k in range(places)]
-        for id, ((name, tokens, *layout), self.line) in zip(self._places, records, strict=True):
+        for id, ((name, tokens, *layout), line) in zip(self._places, records, strict=True):
+            self.line = line
             with located("places", name := name.partition("|")[0]):
                 count = _whole(tokens)
                 if count < -10_000 or (layout and not re.fullmatch(_NUMBER, layout[-1])):
@@ -72,9 +74,9 @@ class _Reader:
         self._priorities = [_whole(self._record(4)[3]) for _ in range(groups)]
         for k in range(1, transitions + 1):
             self._transition(k)
-        for k, (self.line, _) in enumerate(self._lines):
-            if k >= sum(drawn):
-                raise ModelError(f"the file goes on after the {transitions} transitions that its header counts")
+        for line, _ in itertools.islice(self._lines, sum(drawn), None):  # the names of layers may follow
+            self.line = line
+            raise ModelError(f"the file goes on after the {transitions} transitions that its header counts")
         for found in re.finditer(rf"(?m)^\|(\S+)\s+{_NUMBER}\s+{_NUMBER}\s*:([^;]*)", self._def_text):
             self.draft.measure(found[1], 0, partial(measure_of, found[2]))
 

@@ -15,7 +15,10 @@ DEEPEST_ELEMENT = 100
 
 @dataclass(slots=True)
 class Element:
-    """The tag and the names of attributes are in lower case, without a namespace. An instruction's tag starts with ?."""
+    """Tags and the names of attributes are in lower case, without a namespace.
+
+    A processing instruction's tag starts with ?.
+    """
 
     tag: str
     attributes: dict[str, str]

@@ -136,7 +136,7 @@ def escaped(text: str) -> str:
     def character(c: str) -> str:
         if c.isascii():
             return _ESCAPES.get(c, c if c.isprintable() else " ")
-        letter, *marks = unicodedata.normalize("NFD", c)
+        letter, *marks = list(unicodedata.normalize("NFD", c))
         if letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
             return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
         if c in _LETTERS:
