@@ -184,13 +184,8 @@ def _draw_arrow(axes: Axes, arrow: Arrow, route: Floats) -> None:
 
 def _draw_node(axes: Axes, node: Node, x: float, y: float) -> None:
     width, height = 2 * node.half
-    style: dict[str, Any] = {
-        "facecolor": node.fill,
-        "edgecolor": "black",
-        "linestyle": node.line.replace("bold", "solid"),
-        "zorder": 2,
-    }
-    style["linewidth"] = 1.8 if node.line == "bold" else 0.9
+    style: dict[str, Any] = {"facecolor": node.fill, "edgecolor": "black", "zorder": 2}
+    style |= {"linewidth": 1.8} if node.line == "bold" else {"linewidth": 0.9, "linestyle": node.line}
     if "circle" in node.shape:
         for radius in [width / 2, width / 2 - 3][: 1 + (node.shape == "doublecircle")]:
             axes.add_patch(patches.Circle((x, y), radius, **style))

@@ -32,6 +32,8 @@ def load(path: str | os.PathLike[str], *, page: str | None = None, dialect: str 
     """
     path = _path(path)
     text, dialect = read_text(path), dialect and one_of("dialect", dialect, pnml.DIALECTS)
+    if not text.strip():
+        raise ModelError(f"{path} is empty")
     if re.match(r"\s*<", text):
         root = parse_xml(text, str(path))
         if root.tag in ("project", "pnml"):
