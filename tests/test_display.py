@@ -43,6 +43,16 @@ def test_a_jump_is_drawn_as_one(tmp_path):
     assert (x[gap + 1], y[gap - 1], y[gap + 1]) == pytest.approx((1, 0, 0.5 * np.exp(-0.5)), abs=1e-9)
 
 
+def test_a_transient_sweep_has_its_jumps_too(tmp_path):
+    swept = spn.sweep(mg122(), over={"w": [0.5, 1]}, times=[0.3, 1.4], measures="X(low_serve)")
+    lines = swept.plot(tmp_path / "curves.svg").axes[0].lines
+    assert [line.get_xdata()[np.isnan(line.get_ydata())][0] for line in lines] == pytest.approx([0.5, 1])
+
+
+def test_words_in_a_product_are_kept_apart():
+    assert r"\lambda \cdot \mathit{think}" in spn.formula(model("transmission"), measures="idle_share").latex()
+
+
 def test_the_optimum_is_marked(tmp_path):
     net, keys = model("maintenance"), {"measures": "availability"}
     swept = spn.sweep(net, over={"d": np.arange(100, 3000, 50)}, **keys)
@@ -76,9 +86,9 @@ def test_the_notation():
     }
     drawn = spn.draw(mg122(policy="prs"))
     assert "Det(w), prs" in words(drawn.image()) and drawn.image("dot").count(b"arrowhead=odot") == 1
-    marked = pygraphviz.AGraph(string=spn.draw(mg122(policy="prs"), graph=True).image("dot").decode())
+    marked = pygraphviz.AGraph(string=spn.draw(model("mdck"), graph=True).image("dot").decode())
     plain = [node.attr["label"] for node in marked.nodes() if node.attr["style"] == "filled,solid,rounded"]
-    assert plain == ["low=1, high=1"]
+    assert plain == ["queue=3"]
 
 
 def test_too_large_a_graph_is_refused():

@@ -104,6 +104,7 @@ def test_the_expolynomial_of_oris_is_normalized_afresh(edited):
         ("repair.PNPRO", {'delay="lam"': 'delay="If[!(#up != 2) &amp;&amp; True, 0.5, Max[lam, 0]]"'}),
         ("repair.PNPRO", {'marking="N"': 'marking="(2*N + 1)/2"'}),
         ("repair.net", {"fail -1 0": "fail -510 1", "|2\n": "|1\nwhen #up /= 1 | #down > 5 : 0.5; ever lam;\n|2\n"}),
+        ("repair.net", {"fail -1 0": "fail -510 1", "|2\n": "|1\nlam\n\n*#up\n|2\n"}),
         ("repair.net", {"repair -5.100000e+02": "repair -2"}),
         ("repair.net", {"   1 1 0 0\n   1\n   -1": "   1 1 0 0 0.0 0.0 Min[#up, 1] + 1 - Min[#up, 1]\n   1\n   -1"}),
         (
@@ -149,6 +150,29 @@ def test_a_measure_that_fails_does_not_cost_the_others(edited):
         assert list(spn.steady_state(net)) == ["idle"]
     with pytest.raises(spn.ModelError, match="divides by zero"):
         spn.steady_state(net, measures="bad")
+
+
+@pytest.mark.parametrize("text", ["E{#fail}", "X{up}", "E{Sin[#up]}", "P{#nobody > 0}"])
+def test_a_wrong_measure_does_not_cost_the_net(text, edited):
+    with pytest.warns(spn.SymspnWarning, match="line 27: measure 'idle'.*left out"):
+        assert not edited("repair.PNPRO", {"P{#down == 0}": text}).measures
+
+
+def test_a_measure_may_use_a_later_one(edited):
+    net = edited("timenet.xml", {"<measure ": '<measure expression="(#down > 0) + idle" name="all"/><measure '})
+    assert spn.steady_state(net)["all"] == pytest.approx(1)
+
+
+def test_an_inhibitor_of_no_tokens_blocks(edited):
+    net = edited("repair.PNPRO", {"<edges>": '<edges><arc head="fail" kind="INHIBITOR" mult="N - 2" tail="down"/>'})
+    assert [idle_of(net, N=count) for count in (2, 3)] == pytest.approx([1, 1 / (1 + 0.75 * 2)])
+
+
+@pytest.mark.parametrize("density", ["0.499999*R[1,3]", "0.499999*Uniform[1,3] + 0.499999*Uniform[1,3]"])
+def test_a_rounded_density_is_rescaled(density, edited):
+    with pytest.warns(spn.SymspnWarning, match="mass of its density is 0.999998"):
+        net = edited("repair.PNPRO", {"I[d]": density})
+    assert idle_of(net) == pytest.approx(idle(*DENSITIES["Uniform[1, 3]"]), abs=1e-12)
 
 
 def test_pages(edited):
@@ -222,6 +246,9 @@ REFUSED = [
     ("repair.PNPRO", {"I[d]": "FN:external(x)"}, r"line 8: transition 'repair'.*external code"),
     ("repair.PNPRO", {"I[d]": "I[1] + R[0,1]"}, r"'repair'.*mass"),
     ("repair.PNPRO", {"I[d]": "I[#up]"}, r"line 8.*'repair'.*marking"),
+    ("repair.PNPRO", {'delay="lam"': 'dealy="lam"'}, r"line 7.*did you mean 'delay'"),
+    ("repair.PNPRO", {'delay="lam"': 'delay=""'}, r"line 7.*no value for 'delay'"),
+    ("pipe.xml", {"<value>2</value>": "<value>1,5</value>"}, r"'P1'.*decimals with a point"),
     ("repair.PNPRO", {'"GEN"': '"CONT"'}, r"'repair'.*continuous"),
     ("repair.PNPRO", {'"0.25"': '"0,25"'}, r"line 9: parameter 'lam'.*decimals with a point"),
     ("repair.PNPRO", {'tail="up"': 'tail="upp"'}, r"line 15.*'upp'"),

@@ -1,6 +1,7 @@
 """Nets that are too large for a formula."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import sympy as sp
 
 import symspn as spn
 from symspn.statespace.graph import explore
-from tests.helpers import agrees, command, model, model_text, net_of
+from tests.helpers import agrees, command, mg122, model, model_text, net_of
 from tests.random_nets import build, random_transitions
 
 
@@ -196,3 +197,25 @@ def test_the_exact_methods_agree(seed):
 def test_parallel_edges_add_up():
     transitions = {"a": ("Exp(1)", "p", "q"), "b": ("Exp(2)", "p", "q"), "back": ("Exp(1)", "q", "p")}
     agrees(spn.steady_state(net_of({"p": 1, "q": 0}, transitions), method="embedded"), "E(p)", 0.25)
+
+
+def test_a_large_pri_net_by_sparse_inversion():
+    """Nine components that have nothing to do with the queue make 2,048 markings."""
+    net, times = mg122(policy="pri"), [0.5, 1, 2.5, 10]
+    for k in range(9):
+        net.place(f"out{k}")
+        net.transition(f"fail{k}", "Exp(0.3)", output=f"out{k}", inhibit=f"out{k}")
+        net.transition(f"mend{k}", "Exp(0.5)", input=f"out{k}")
+    measures = ["v1", "X(low_serve)", "Total(Total(X(low_serve)))", "Reached(low + high == 2)"]
+    found, small = (spn.transient(x, times, measures=measures, method="laplace") for x in (net, mg122(policy="pri")))
+    agrees(found, "v1", [0.641827002438084, 0.4494655342206265, 0.38125338033233114, 0.3574759572750289])
+    assert (found.markings, found.jumps) == (2048, (1,))
+    for name in measures:
+        agrees(found, name, small[name], 1e-11)
+
+
+def test_sparse_inversion_states_what_cancellation_costs():
+    net, keys = model("mdck"), {"values": {"K": 250, "lam": 2}, "measures": ["length", "empty"]}
+    with warnings.catch_warnings(action="ignore", category=spn.SymspnWarning):
+        found, exact = (spn.transient(net, [5, 40], method=x, **keys) for x in ("laplace", "supplementary"))
+    assert all((abs(found[name] - exact[name]) <= found.error[name] + exact.error[name]).all() for name in found)

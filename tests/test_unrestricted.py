@@ -213,13 +213,26 @@ def test_a_grid_cut_down_to_what_it_reaches_gives_the_same(seed, monkeypatch):
     assert results() == pytest.approx(by_blocks, rel=1e-4)
 
 
+@pytest.mark.parametrize("law", ["Uniform(0.5, 1.5)", "DiscreteUniform(0.5, 1.5, 0.5)", "Exp(1)"])
+def test_a_grid_keeps_the_sample_under_pri(law):
+    net, measures = mg122(law, "pri"), ["v1", "Total(X(low_serve))"]
+    exact, found = (spn.transient(net, [0.5, 2.5], measures=measures, method=x) for x in ("laplace", "hybrid"))
+    for name in measures:
+        covers(found, name, exact[name])
+    if law == "Exp(1)":
+        with pytest.raises(spn.UnsolvableError, match="sample of any length"):
+            spn.steady_state(net, method="hybrid")
+    else:
+        covers(spn.steady_state(net, method="hybrid"), "v1", spn.steady_state(net)["v1"])
+
+
 def test_pri_is_simulated():
     covers(
         spn.steady_state(job("Uniform(0, 2*w)", "pri"), measures="response", method="simulation"),
         "response",
         5.133869229209177,
     )
-    net = two_cycles("Uniform(0, 1)", "Uniform(0, 2)", a={"policy": "pri", "inhibit": "s"})
+    net = two_cycles("Erlang(2, 9)", "Uniform(0, 2)", a={"policy": "pri", "inhibit": "s"})
     assert spn.steady_state(net, tolerance=0.05).method == "simulation"
 
 

@@ -184,8 +184,8 @@ def _differences(run: Run, name: str, at: Fraction, state: SteadyState) -> tuple
                 break
     for k in np.flatnonzero(kinked):
         warn(
-            f"'{list(state)[k]}' has no derivative at {name} = {float(at):g}: its slope is {left[k]:.6g} just below "
-            f"and {right[k]:.6g} just above"
+            f"'{list(state)[k]}' has no derivative at {name} = {float(at):g}, but a kink or a jump: differences "
+            f"give {left[k]:.6g} just below and {right[k]:.6g} just above"
         )
     errors = np.nan_to_num((left_error + right_error + gap) / 2, nan=np.inf, posinf=np.inf)
     return np.where(kinked, np.nan, (left + right) / 2).tolist(), np.where(kinked, np.inf, errors).tolist()

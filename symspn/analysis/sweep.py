@@ -6,7 +6,7 @@ import itertools
 import math
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -22,7 +22,7 @@ from symspn.analysis.points import Job, Outcome, Solver, outcomes
 from symspn.analysis.results import Frozen, Numeric, Plotted, read_only
 from symspn.analysis.run import Values, forgiving, parsed_values
 from symspn.analysis.steady import steady_state
-from symspn.analysis.transient import listed, parsed_times, transient
+from symspn.analysis.transient import Transient, listed, parsed_times, transient
 from symspn.analysis.workers import mapped
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.errors import LimitError, ModelError, UnsolvableError, located, shorten, warn
@@ -54,6 +54,7 @@ class Sweep(Numeric[Floats], Plotted):
     axes: Mapping[str, Floats]
     times: Floats | None
     failures: Mapping[tuple[int, ...], str]
+    _curve_at: Callable[[tuple[int, ...]], Transient]
 
     @property
     def points(self) -> Mapping[str, Floats]:
@@ -208,8 +209,15 @@ def _result(job: Job, axes: dict[str, list[Fraction]], times: list[Fraction] | N
         axes=Frozen({name: read_only(np.array(axis, dtype=float)) for name, axis in axes.items()}),
         times=None if times is None else read_only(np.array(times, dtype=float)),
         failures=Frozen({tuple(map(int, np.unravel_index(k, shape))): why for k, why in failed.items()}),
+        _curve_at=partial(_curve_at, job, axes),
         _probabilities=partial(_probabilities, job, axes, times, set(failed)),
     )
+
+
+def _curve_at(job: Job, axes: dict[str, list[Fraction]], index: tuple[int, ...]) -> Transient:
+    """For a plot, which needs the jumps."""
+    values = job.values_at([axis[k] for axis, k in zip(axes.values(), index, strict=True)])
+    return transient(job.net, job.times or (), values=values, measures=job.measures, **vars(job.options))
 
 
 def _probabilities(

@@ -119,7 +119,11 @@ def transient(request: Request) -> None:
 def optimize(request: Request) -> None:
     """The parameters that make a measure largest or smallest."""
     request.check_formats()
-    goal = {"maximize": request["maximize"], "minimize": request["minimize"], "over": ranges(request["over"])}
+    goal = {
+        "maximize": request["maximize"],
+        "minimize": request["minimize"],
+        "over": request.by_own_names(ranges(request["over"])),
+    }
     request.show(symspn.optimize(request.net, **goal, **request.keywords()))
 
 
@@ -137,7 +141,7 @@ def sweep(request: Request) -> None:
     checkpoint = output.with_name(f"{output.name}.partial") if is_a_file else None
     was_there = checkpoint is not None and output.exists()
     try:
-        keywords = {"over": grid(request["over"]), "times": times, "checkpoint": checkpoint}
+        keywords = {"over": request.by_own_names(grid(request["over"])), "times": times, "checkpoint": checkpoint}
         result = symspn.sweep(request.net, **keywords, **request.keywords())
     except SweepInterrupted as interrupted:
         if checkpoint is not None:
@@ -192,7 +196,12 @@ def draw(request: Request) -> None:
 def report(request: Request) -> None:
     """One document with the drawing, formulas, numbers and plots."""
     times = None if request["times"] is None else series(request["times"], "--times ")
-    keywords = {"format": request["format"], "times": times, "over": grid(request["over"]), **request.keywords()}
+    keywords = {
+        "format": request["format"],
+        "times": times,
+        "over": request.by_own_names(grid(request["over"])),
+        **request.keywords(),
+    }
     text = symspn.report(request.net, request["output"], **keywords)
     if request["output"] is None:
         request.write(text.encode())

@@ -12,11 +12,12 @@ from symspn.typed import plain_signs, unquoted
 _MOST_POINTS = 1_000_000
 _NUMBER = r"[-+]?(?:[0-9]{1,50}\.?[0-9]{0,50}|\.[0-9]{1,50})(?:[eE][-+]?[0-9]{1,3})?"
 # 0,05 and 1,000; 0,5:10:11; and commas inside the items of a list with other separators.
-_DECIMAL_COMMA = re.compile(r"\d,0\d|(?:^|[,:])\d+,\d+:|\d,\d+(?:\s*;|\s+[\d.])|(?:;\s*|\d\s+)\d+,\d|:\d+,\d+:")
+_DECIMAL_COMMA = re.compile(r"\d[, ]0\d|(?:^|[,:])\d+,\d+:|\d,\d+(?:\s*;|\s+[\d.])|(?:;\s*|\d\s+)\d+,\d|:\d+,\d+:")
 
 
 def quantity(text: str, option: str) -> float:
-    if not re.fullmatch(_NUMBER, text := plain_signs(text)):
+    text = re.sub(r"^(?:([\d.]+) ?\* ?)?10\^\(?(-?\d+)\)?$", lambda x: f"{x[1] or 1}e{x[2]}", plain_signs(text))
+    if not re.fullmatch(_NUMBER, text):
         comma = "; write decimals with a point" if "," in text else ""
         raise ModelError(f"{option} takes a number, such as 0.001 or 1e6, not '{shorten(text)}'{comma}")
     return float(text)
@@ -55,19 +56,24 @@ def series(text: str | None, option: str) -> list[str | Fraction]:
         raise ModelError(f"no values are given; {form}")
     if _DECIMAL_COMMA.search(text):
         raise ModelError(
-            f"{option}'{shorten(text)}' may have a decimal comma; write decimals with a point, and ', ' between values"
+            f"{option}'{shorten(text)}' may have a decimal comma or grouped digits; write decimals with a point, and ', ' between values"
         )
     result: list[str | Fraction] = []
     for item in _items(text):
         first, *rest = (part.strip() for part in item.split(":"))
-        is_range = len(rest) in (2, 3) and rest[0] and rest[2:] in ([], ["log"]) and re.fullmatch("[0-9]+", rest[1])
+        is_range = (
+            len(rest) in (2, 3)
+            and rest[0]
+            and "".join(rest[2:]).lower() in ("", "log")
+            and re.fullmatch("[0-9]+", rest[1])
+        )
         if not first or (rest and not is_range):
             raise ModelError(f"cannot read {option}'{shorten(text)}'; {form}")
         if rest and not 2 <= float(rest[1]) <= _MOST_POINTS - len(result):
             raise ModelError(
                 f"in {option}'{shorten(item)}' the last number counts the points, from 2 to {_MOST_POINTS:,}"
             )
-        result += (_by_ratios if rest[2:] else _spaced)(first, rest[0], int(rest[1])) if rest else [first]
+        result += (_by_ratios if "".join(rest[2:]) else _spaced)(first, rest[0], int(rest[1])) if rest else [first]
     return result
 
 

@@ -8,6 +8,7 @@ import signal
 import sys
 import threading
 import time
+import unicodedata
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import cached_property
@@ -58,11 +59,21 @@ class Request:
         found |= {name: quantity(self[name], f"--{name.replace('_', '-')}") for name in _NUMBERS if name in self._given}
         found |= {"measures": list(map(unquoted, self["measures"]))} if self["measures"] else {}
         found |= {} if self["jobs"] is None and self["scheduler"] is None else {"executor": self._executor}
-        return found | {"values": assignments(self["values"])}
+        return found | {"values": self.by_own_names(assignments(self["values"]))}
+
+    def by_own_names(self, given: dict[str, Any]) -> dict[str, Any]:
+        """The micro sign and the Greek mu, say, look the same."""
+        own = {unicodedata.normalize("NFKC", name): name for name in self.net.parameters}
+        return {
+            name if name in self.net.parameters else own.get(unicodedata.normalize("NFKC", name), name): value
+            for name, value in given.items()
+        }
 
     def check_formats(self, has_python: bool = False) -> None:
         if self.format == "python" and not has_python:
             raise ModelError("only a steady-state `formula` has the format python; use json here")
+        if self["output"] and not self["format"] and self["output"].suffix.lower() in (".png", ".svg", ".pdf"):
+            raise ModelError(f"--output is for the numbers; for a picture, write --plot {self['output']}")
         if self["plot"]:
             from symspn.display.images import format_of
 

@@ -67,6 +67,8 @@ def _panels(result: object, optimum: Optimum | None) -> Iterator[Panel]:
     if isinstance(result, Transient):
         sides = _at_jumps(result)
         return (partial(_transient, result, sides, name) for name in result)
+    if isinstance(result, Sweep) and (curves := _curves_of(result)):
+        return (partial(_transients, curves, name) for name in result)
     if isinstance(result, Sweep):
         return (partial(_swept, result, name, optimum) for name in result)
     if isinstance(result, Sensitivity):
@@ -98,7 +100,33 @@ def _at_jumps(result: Transient) -> Transient | None:
         return None
 
 
-def _transient(result: Transient, sides: Transient | None, name: str, axes: Axes) -> None:
+def _curves_of(result: Sweep) -> list[tuple[str, Transient, Transient | None]]:
+    """Of a transient sweep with few points: for each its label, its curves, and their sides at the jumps."""
+    shape, found = tuple(map(len, result.axes.values())), []
+    if (
+        result.times is None
+        or len(result.times) < 2
+        or math.prod(shape) > _MOST_CURVES
+        or result.method == "simulation"
+    ):
+        return []
+    with warnings.catch_warnings(action="ignore", category=SymspnWarning):
+        for index in (index for index in np.ndindex(shape) if index not in result.failures):
+            label = ", ".join(
+                f"{x} = {number(axis[k])}" for (x, axis), k in zip(result.axes.items(), index, strict=True)
+            )
+            found.append((f" {label}", curve := result._curve_at(index), _at_jumps(curve)))
+    return found
+
+
+def _transients(curves: list[tuple[str, Transient, Transient | None]], name: str, axes: Axes) -> None:
+    for label, curve, sides in curves:
+        _transient(curve, sides, name, axes, label)
+    axes.legend(frameon=False, fontsize="small")
+
+
+def _transient(result: Transient, sides: Transient | None, name: str, axes: Axes, label: str | None = None) -> None:
+    colour = f"C{len(axes.lines)}"
     axes.set(xlabel="t", ylabel=shorten(name, 40))
     points = np.array([result.times, result[name], result.error[name]])
     if sides is not None:
@@ -110,11 +138,12 @@ def _transient(result: Transient, sides: Transient | None, name: str, axes: Axes
         breaks = np.array([(before[0] + after[0]) / 2, np.nan * before[0], 0 * before[0]])
         points = np.hstack([points, extra, breaks])
         is_finite = np.isfinite(after[1])
-        axes.vlines(after[0, is_finite], before[1, is_finite], after[1, is_finite], "C0", "dotted", linewidth=1)
+        axes.vlines(after[0, is_finite], before[1, is_finite], after[1, is_finite], colour, "dotted", linewidth=1)
         shown = np.abs(after[1] - before[1]) > 0.01 * scale
-        for side, fill in [(before, "white"), (after, "C0")]:
-            axes.scatter(side[0, shown], side[1, shown], 18, fill, edgecolors="C0", zorder=3)
-    _curve(axes, *points[:, np.argsort(points[0], kind="stable")])
+        for side, fill in [(before, "white"), (after, colour)]:
+            axes.scatter(side[0, shown], side[1, shown], 18, fill, edgecolors=colour, zorder=3)
+    times, values, errors = points[:, np.argsort(points[0], kind="stable")]
+    _curve(axes, times, values, errors, label)
 
 
 def _varied(result: Sweep, name: str) -> tuple[dict[str, Floats], Floats, Floats]:
@@ -136,7 +165,7 @@ def _swept(result: Sweep, name: str, optimum: Optimum | None, axes: Axes) -> Non
         _set_axis(axes, "x", keys[0], grids[0])
         axes.set_ylabel(shorten(name, 40))
     elif min(values.shape) <= _MOST_CURVES:
-        few = 0 if result.times is not None and len(grids[0]) <= _MOST_CURVES else int(np.argmin(values.shape))
+        few = int(np.argmin(values.shape))
         for k, value in enumerate(grids[few]):
             _curve(axes, grids[1 - few], values.take(k, few), errors.take(k, few), f" {keys[few]} = {number(value)}")
         _set_axis(axes, "x", keys[1 - few], grids[1 - few])

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from symspn.errors import ModelError, shorten
+from symspn.errors import ModelError, SymspnError, shorten
+from symspn.formats.draft import Draft
+from symspn.model.checks import check_form
 from symspn.model.composite import DENSITY_VARIABLE, Mixture, Pdf, Truncated
 from symspn.model.distributions import Det, Distribution, Erlang, Exp, Pareto, Triangular, Uniform
-from symspn.model.expression import Expression, call, joined, minus, named, number, over
+from symspn.model.expression import CONSTANTS, Expression, call, joined, minus, named, number, over
 from symspn.model.scope import Scope
 
 # The factors that are plain expressions, and the calls of I, R and the named laws.
 Term = tuple[list[Expression], list[Expression]]
-_MOST_TERMS = 1000
+_MOST_TERMS, _ROUNDING = 1000, 1e-4
 _ZERO, _ONE = number(0), number(1)
 
 
@@ -41,7 +44,7 @@ def is_density(node: Expression) -> bool:
     return any(part == DENSITY_VARIABLE or _is_shape(part) for part in node.walk())
 
 
-def distribution_of(density: Expression, definitions: Mapping[str, Expression | None]) -> Distribution:
+def distribution_of(draft: Draft, name: str, density: Expression) -> Distribution:
     branches: list[tuple[Expression, Distribution]] = []
     pieces: dict[tuple[Expression, Expression], list[Expression]] = {}
     for factors, shapes in _terms(density):
@@ -52,17 +55,35 @@ def distribution_of(density: Expression, definitions: Mapping[str, Expression | 
             branches.append((height, _LAWS[_key(shapes[0])](*shapes[0].operands)))
         else:
             raise ModelError(f"in '{shorten(density)}' a named law may be multiplied only by a constant; use R[a, b]")
-    if not pieces:
+    chances = joined("+", (chance for chance, _ in branches))
+    spread = [(*ends, joined("+", heights)) for ends, heights in pieces.items()]
+    lumped, mass = _masses(draft, chances, spread)
+    if is_rounded := 1e-12 < abs(mass - 1) < _ROUNDING:
+        draft.warn("transitions", name, f"the mass of its density is {mass:.10g}, which is taken for a rounded 1")
+    if not spread:
+        branches = [(over(chance, chances), law) for chance, law in branches] if is_rounded else branches
         return branches[0][1] if [chance for chance, _ in branches] == [_ONE] else Mixture(*branches)
-    # Pdf checks its own mass, and so that of the whole.
-    rest = minus(_ONE, joined("+", (chance for chance, _ in branches)))
-    spread = Pdf(*((*ends, over(joined("+", heights), rest)) for ends, heights in pieces.items()))
-    is_left = True
-    with suppress(ModelError):  # a template may have no value yet
-        is_left = not Scope(definitions).value(rest).is_nonpositive if rest.names <= definitions.keys() else True
-    if not is_left:
+    if lumped >= 1:
         raise ModelError(f"the mass of '{shorten(density)}' is above 1; correct its factors")
-    return Mixture(*branches, (rest, spread)) if branches else spread
+    # Pdf checks its own mass, and so that of the whole.
+    rest = minus(_ONE, chances)
+    law = Pdf(*((low, high, over(height, rest)) for low, high, height in spread), normalize=is_rounded)
+    return Mixture(*branches, (rest, law)) if branches else law
+
+
+def _masses(
+    draft: Draft, chances: Expression, spread: list[tuple[Expression, Expression, Expression]]
+) -> tuple[float, float]:
+    """Of the named laws, and of the whole. They are nan if a parameter has no value, or the analysis will object."""
+    nodes = [chances, *(node for piece in spread for node in piece)]
+    with suppress(SymspnError):
+        if all(node.names <= {*draft.net.parameters, *CONSTANTS, "x"} for node in nodes):
+            for part in (part for node in nodes for part in node.walk()):
+                check_form(part)
+            scope = Scope(draft.net.parameters)
+            lumped = scope.typical(scope.value(chances))
+            return lumped, lumped + (scope.typical(Pdf(*spread).mass(scope)) if spread else 0)
+    return math.nan, math.nan
 
 
 def _key(node: Expression) -> tuple[str, int]:

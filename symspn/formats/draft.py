@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any, TypeVar
 
 from symspn.errors import ModelError, located, shorten, unknown, warn
 from symspn.model.checks import Names
-from symspn.model.expression import CONSTANTS, Expression, call, joined, number
+from symspn.model.expression import Expression, call, joined, number
 from symspn.model.measures import basic_measures
 from symspn.model.net import Net, blaming
 
 Page = TypeVar("Page")
+_MOST_LEFT_OUT = 30
 _LARGEST_EXPANSION = 10_000  # operators and operands
 
 
@@ -103,6 +103,8 @@ class Draft:
         if inhibits and direction == "output":
             raise ModelError(f"an inhibitor arc must run from a place, not from '{transition}'; turn it round")
         arcs, count = self.transitions[transition]["inhibit" if inhibits else direction], count or number(1)
+        if inhibits and not (count.operator == "number" and count.value):  # elsewhere 0 blocks, and here it is no arc
+            self.require(transition, Expression(">", (count, number(0))))
         if (known := arcs.get(place)) is None:
             arcs[place] = count
         elif known.operator == count.operator == "number":
@@ -131,27 +133,31 @@ class Draft:
         try:
             self.measures[name] = read()
         except ModelError as error:
-            self.warn("measures", name, f"it is left out, because {error.cause}")
+            self.warn("measures", name, f"it is left out: {error.cause}")
 
     def add_basic_measures(self) -> None:
         self.measures |= basic_measures(self.net.places, self.transitions)
 
     def warn(self, table: str, name: str, text: str) -> None:
-        remark = ModelError(text)
-        remark.where, remark.source = (table, name), f"{self.net._file}, line {self.net._lines[table, name]}"
+        remark, line = ModelError(text), self.net._lines[table, name]
+        remark.where, remark.source = (table, name), f"{self.net._file}{f', line {line}' * bool(line)}"
         warn(str(remark))
 
     def finished(self) -> Net:
         for name, keys in self.transitions.items():
             self.net.transition(name, **keys)
-        known = {*self.net.places, *self.transitions, *self.definitions, *self.measures, *CONSTANTS}
         for name, node in self.measures.items():
-            if missing := sorted(node.names - known):
-                self.warn("measures", name, f"it is left out, because the net has no '{shorten(missing[0])}'")
-            else:
-                self.net.measure(name, node)
-        with blaming(self.net):
-            Names(self.net)
+            self.net.measure(name, node)
+        for spare in range(_MOST_LEFT_OUT, -1, -1):
+            try:
+                with blaming(self.net):
+                    Names(self.net)
+                break
+            except ModelError as error:
+                if not spare or error.where[:1] != ("measures",) or error.where[:2] not in self.net._lines:
+                    raise
+                self.warn("measures", error.where[1], f"it is left out: {error.cause}")
+                del self.net._measures[error.where[1]]
         return self.net
 
 
@@ -169,12 +175,6 @@ def never_negative(node: Expression) -> Expression:
     """For tools in which a rate below 0 disables."""
     may_be = counts_tokens(node) and any(part.operator == "-" for part in node.walk())
     return call("max", number(0), node) if may_be else node
-
-
-def renamed(node: Expression, names: Mapping[str, str]) -> Expression:
-    return node.rewritten(
-        lambda x: replace(x, value=names.get(x.value, x.value)) if x.operator in ("name", "tokens") else x
-    )
 
 
 def chosen_page(pages: Sequence[tuple[str, Page]], wanted: str | None) -> Page:

@@ -56,7 +56,7 @@ def save(net: Net, path: str | os.PathLike[str], *, format: str | None = None) -
 
 def format_of(path: Path) -> str:
     suffix = path.suffix.lower().removeprefix(".")
-    if suffix in ("xml", "net", "def", "xpn", "tn"):
+    if suffix in ("xml", "net", "def", "xpn", "tn", "json", "csv"):
         raise ModelError(f"symspn writes .toml, .pnml and .pnpro, not .{suffix}; change the suffix, or give --format")
     return suffix if suffix in WRITTEN else "toml"
 

@@ -52,8 +52,9 @@ class _Reader:
         self._lines: Iterator[tuple[int, str]] = ((k, line) for k, line in lines if line.strip())
         self._def_path = sibling(path, ".def")
         self._def_text = "" if self._def_path is None else read_text(self._def_path)
-        functions = re.split(r"(?m)^\|256\s*\n%", self._def_text)[0]
-        self._functions = dict(re.findall(r"(?m)^\|(\d+)[ \t]*\n([^|\n].*(?:\n[^|\n].*)*)", functions))
+        functions, *rest = re.split(r"(?m)^\|256\s*\n%", self._def_text, maxsplit=1)
+        self._functions = dict(re.findall(r"(?ms)^\|(\d+)[ \t]*\n(.*?)(?=^\|(?![ |])|\Z)", functions))
+        self._results = "".join(rest)
 
     def read(self) -> None:
         markings, places, rates, transitions, groups, *drawn = self._counts
@@ -77,8 +78,8 @@ class _Reader:
         for line, _ in itertools.islice(self._lines, sum(drawn), None):  # the names of layers may follow
             self.line = line
             raise ModelError(f"the file goes on after the {transitions} transitions that its header counts")
-        for found in re.finditer(rf"(?m)^\|(\S+)\s+{_NUMBER}\s+{_NUMBER}\s*:([^;]*)", self._def_text):
-            self.draft.measure(found[1], 0, partial(measure_of, found[2]))
+        for name, text in re.findall(r"(?ms)^\|([^\s|:]+)(.*?)(?=^\|(?![ |])|\Z)", self._results):
+            self.draft.measure(name, 0, partial(measure_of, text.partition(":")[2]))
 
     def _record(self, least: int) -> list[str]:
         self.line, text = next(self._lines, (self.line, ""))

@@ -12,7 +12,7 @@ from symspn.formats.draft import Draft, as_guard
 from symspn.formats.xml_tree import Element
 from symspn.model.composite import Pdf
 from symspn.model.distributions import Det, Erlang, Exp, Immediate, Uniform
-from symspn.model.expression import Expression, call, joined, number
+from symspn.model.expression import Expression, number
 from symspn.model.grammar import parse
 from symspn.model.net import Net, blaming
 from symspn.typed import one_of
@@ -76,7 +76,7 @@ def _timing(entry: Element) -> dict[str, Any]:
     kind = one_of("type of delay", entry.need("property-data-type").rpartition(".")[2], _KINDS)
     if kind in ("immediate", "deterministic"):
         delay = Immediate if kind == "immediate" else Det(entry.need("value"))
-        return {"delay": delay, "priority": parse(entry.get("priority", "0")), "weight": entry.get("weight", "1")}
+        return {"delay": delay, "priority": _whole(entry.get("priority", "0")), "weight": entry.get("weight", "1")}
     if kind == "uniform":
         return {"delay": Uniform(entry.need("eft"), entry.need("lft"))}
     if kind == "exponential":
@@ -89,6 +89,12 @@ def _timing(entry: Element) -> dict[str, Any]:
     # Exp[-2 x] has an unwritten product. The file's own normalizationFactor may be stale.
     densities = [re.sub(r"(?<=[\d.])\s*(?=x\b)", "*", density) for density in densities]
     return {"delay": Pdf(*zip(lows, highs, densities, strict=True), normalize=True)}
+
+
+def _whole(text: str) -> int:
+    if not re.fullmatch(r"-?[0-9]{1,15}", text):
+        raise ModelError(f"its priority must be a whole number, not '{shorten(text)}'")
+    return int(text)
 
 
 def _updates(text: str) -> dict[str, Expression]:
@@ -151,8 +157,8 @@ def _fire_in_two_steps(draft: Draft) -> None:
     if not split:
         return
     draft.add_basic_measures()
-    priorities = {keys["priority"] for keys in draft.transitions.values() if "priority" in keys} | {number(0)}
-    highest = joined("+", [call("max", *sorted(priorities, key=str)), number(1)])
+    priorities = {keys["priority"] for keys in draft.transitions.values() if "priority" in keys} | {0}
+    highest = max(priorities) + 1
     for name in split:
         keys, line = draft.transitions[name], draft.net._lines["transitions", name]
         draft.place(between := f"{name} (firing)", between, line, number(0))

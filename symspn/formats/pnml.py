@@ -98,7 +98,8 @@ def _connect(draft: Draft, parts: list[Element]) -> None:
                 resets.append(draft.ends(source, target))
             else:
                 count = draft.resolved(count_in(label(arc, "inscription") or "1"))
-                draft.arc(source, target, count, kind != "normal")
+                is_blank = kind != "normal" and count == number(0)
+                draft.arc(source, target, None if is_blank else count, kind != "normal")
     for place, transition, _ in resets:
         keys = draft.transitions[transition]
         keys.setdefault("update", {})[place] = keys["output"].get(place, number(0))

@@ -23,7 +23,9 @@ class Timing:
         # PIPE always writes layout, and Storm none.
         is_drawn = any(part.all("arcpath", "graphics", "infiniteserver") for part in parts)
         self._is_storm = dialect == "storm" or (dialect != "pipe" and not is_drawn)
-        self._capacities = {place.get("id"): label(place, "capacity").rpartition(",")[2] for place in self._places}
+        self._capacities = {
+            place.get("id"): label(place, "capacity").removeprefix("Default,") for place in self._places
+        }
         definitions = []
         for part in (part for part in parts if part.tag == "definition"):
             with part.blamed("parameters", name := part.get("id") or part.need("name")):

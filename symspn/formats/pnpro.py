@@ -53,7 +53,7 @@ def read(project: Element, path: Path, page: str | None) -> Net:
 
 def general_delay(draft: Draft, name: str, delay: Expression) -> Distribution:
     if is_density(delay):
-        return distribution_of(delay, draft.definitions)
+        return distribution_of(draft, name, delay)
     draft.warn("transitions", name, f"its delay {delay} is not a density; it is read as the constant I[{delay}]")
     return Det(delay)
 
@@ -78,12 +78,12 @@ def _timing(draft: Draft, name: str, transition: Element) -> dict[str, Any]:
     if kind == "CONT":
         raise ModelError(_FLUID)
     if kind == "IMM":
-        weight = never_negative(expression_of(transition.get("weight", "1")))
-        return {"delay": Immediate, "weight": weight, "priority": count_of(transition.get("priority", "1"))}
-    delay = expression_of(transition.get("delay", "1"))
+        weight = never_negative(expression_of(transition.setting("weight", "1")))
+        return {"delay": Immediate, "weight": weight, "priority": count_of(transition.setting("priority", "1"))}
+    delay = expression_of(transition.setting("delay", "1"))
     if kind == "GEN":
         return {"delay": general_delay(draft, name, delay)}
-    servers = transition.get("nservers", "infinite")
+    servers = transition.setting("nservers", "infinite")
     if servers.lower() in ("single", "1"):
         return {"delay": Exp(never_negative(delay))}
     if delay.operator in ("number", "name"):
@@ -99,7 +99,7 @@ def _arc(draft: Draft, arc: Element) -> None:
     kind = one_of("kind of arc", arc.get("kind") or arc.need("type"), ["input", "output", "inhibitor"])
     if kind not in ("inhibitor", draft.ends(arc.get("tail"), arc.get("head"))[2]):
         raise ModelError(f"the {kind} arc from '{arc.get('tail')}' to '{arc.get('head')}' runs the wrong way")
-    draft.arc(arc.get("tail"), arc.get("head"), count_of(arc.get("mult", "1")), kind == "inhibitor")
+    draft.arc(arc.get("tail"), arc.get("head"), count_of(arc.setting("mult", "1")), kind == "inhibitor")
 
 
 def _measures(draft: Draft, formulas: list[Element]) -> None:

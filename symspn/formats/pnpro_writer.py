@@ -99,7 +99,8 @@ class _Writer:
                 tail, head = [self._name(place), self._name(transition.name, True)][:: -1 if key == "output" else 1]
                 if key == "inhibit" and count.names & self._net.places.keys():
                     raise cannot_hold(_FORMAT, "an inhibitor arc that depends on the marking, where 0 means no arc")
-                if count != number(0):
+                is_known = key == "inhibit" and all(self._parameters.get(name) for name in count.names)
+                if count != number(0) and not (is_known and Scope(self._parameters).value(count) == 0):
                     SubElement(edges, "arc", tail=tail, head=head, kind=kind, mult=self._count(count))
 
     def _priorities(self) -> dict[str, int]:

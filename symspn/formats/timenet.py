@@ -13,7 +13,7 @@ from symspn.formats.draft import Draft, as_guard, counts_tokens
 from symspn.formats.greatspn_syntax import expression_of, measure_of
 from symspn.formats.xml_tree import Element
 from symspn.model.distributions import Det, Exp, Immediate
-from symspn.model.expression import Expression, call, joined, named, number, over
+from symspn.model.expression import CONSTANTS, Expression, call, joined, named, number, over
 from symspn.model.measures import is_primitive
 from symspn.model.net import POLICIES, Net
 from symspn.typed import one_of
@@ -36,7 +36,8 @@ def read(root: Element, path: Path) -> Net:
     for transition in root.all(*_TRANSITIONS):
         with transition.blamed("transitions", name := _name(transition)):
             guard = as_guard(_value(draft, transition.get("enablingfunction", "1")))
-            draft.transition(transition.need("id"), name, transition.line, guard=guard, **_timing(draft, transition))
+            draft.transition(transition.need("id"), name, transition.line, guard=guard)
+            draft.transitions[name] |= _timing(draft, name, transition)
     for arc in root.all("arc", "inhibit"):
         with arc.blamed():
             count = _value(draft, next((x.get("text", "1") for x in arc.all("inscription")), "1"))
@@ -63,14 +64,17 @@ def _value(draft: Draft, text: str) -> Expression:
     return draft.resolved(_expression(text))
 
 
-def _timing(draft: Draft, transition: Element) -> dict[str, Any]:
+def _timing(draft: Draft, name: str, transition: Element) -> dict[str, Any]:
     kind = transition.tag.removesuffix("transition")
     if kind == "immediate":
-        return {"delay": Immediate, **{key: _value(draft, transition.get(key, "1")) for key in ("priority", "weight")}}
-    policy = one_of("policy", transition.get("preemptionpolicy", "prd"), POLICIES)
-    delay = _value(draft, transition.get("delay", "UNIFORM(0, 1)" if kind == "general" else "1"))
+        return {
+            "delay": Immediate,
+            **{key: _value(draft, transition.setting(key, "1")) for key in ("priority", "weight")},
+        }
+    policy = one_of("policy", transition.setting("preemptionpolicy", "prd"), POLICIES)
+    delay = _value(draft, transition.setting("delay", "UNIFORM(0, 1)" if kind == "general" else "1"))
     servers = one_of(
-        "server type", transition.get("servertype", "ExclusiveServer"), ["ExclusiveServer", "InfiniteServer"]
+        "server type", transition.setting("servertype", "ExclusiveServer"), ["ExclusiveServer", "InfiniteServer"]
     )
     keys = {"policy": policy, "servers": "infinite" if servers == "InfiniteServer" else None}
     if kind == "exponential":
@@ -86,7 +90,7 @@ def _timing(draft: Draft, transition: Element) -> dict[str, Any]:
         delay = delay.rewritten(
             lambda x: call("exp", x.operands[1]) if x.operator == "^" and x.operands[0] == named("e") else x
         )
-    return keys | {"delay": distribution_of(delay, draft.definitions)}
+    return keys | {"delay": distribution_of(draft, name, delay)}
 
 
 def _measure(draft: Draft, text: str) -> Expression:
@@ -98,16 +102,20 @@ def _measure(draft: Draft, text: str) -> Expression:
     node = _value(draft, text)
     if not counts_tokens(node) or any(map(is_primitive, node.walk())):
         return node
-    if not node.names & draft.measures.keys() - draft.definitions.keys() and node.names.isdisjoint(draft.transitions):
+    if _is_of_the_marking(draft, node):
         return call("P" if node.is_condition else "E", node)
     return _linear(draft, node)
+
+
+def _is_of_the_marking(draft: Draft, node: Expression) -> bool:
+    return all(name in draft.net.places or name in draft.definitions or name in CONSTANTS for name in node.names)
 
 
 def _linear(draft: Draft, node: Expression) -> Expression:
     """For a sum with other measures in it, or with #t, which counts the firings of a transition."""
     if not counts_tokens(node):
         return node
-    if node.names <= {*draft.net.places, *draft.definitions}:
+    if _is_of_the_marking(draft, node):
         return call("E", node)
     if node.operator == "tokens":
         return call("X", named(node.value))

@@ -34,9 +34,20 @@ class Element:
     def get(self, name: str, default: str = "") -> str:
         return self.attributes.get(name, "").strip() or default
 
+    def setting(self, name: str, default: str) -> str:
+        """The default stands in only for an attribute that is absent, and not for a blank or a misspelt one."""
+        if name in self.attributes:
+            return self.need(name)
+        for other in self.attributes:
+            if other.isalpha() and (
+                sorted(other) == sorted(name) or _lacks_a_letter(other, name) or _lacks_a_letter(name, other)
+            ):
+                raise self.error(f"<{self.tag}> has the unknown attribute '{other}'; did you mean '{name}'?")
+        return default
+
     def need(self, name: str) -> str:
         if not (value := self.get(name)):
-            raise self.error(f"<{self.tag}> has no attribute '{name}'; add it")
+            raise self.error(f"<{self.tag}> has no value for '{name}'; add one")
         return value
 
     def all(self, *tags: str) -> list[Element]:
@@ -65,6 +76,10 @@ class Element:
         except SymspnError as error:
             error.source, error.where = error.source or self.error("").source, error.where or where
             raise
+
+
+def _lacks_a_letter(short: str, whole: str) -> bool:
+    return len(short) == len(whole) - 1 and any(short == whole[:k] + whole[k + 1 :] for k in range(len(whole)))
 
 
 def parse_xml(text: str, file: str) -> Element:

@@ -79,7 +79,7 @@ class Names:
     def check_constant(self, node: Expression) -> Expression:
         """An expression from outside the net, such as a time, which may use the parameters."""
         for part in node.walk():
-            _check_form(part)
+            check_form(part)
         for name in sorted(node.names - {*self.parameters, *CONSTANTS}):
             raise ModelError(f"it is not a number: {unknown('parameter', name, self.parameters)}")
         return node
@@ -128,7 +128,7 @@ class Names:
             elif is_primitive(node) and where[0] == "measures" and not marking:
                 self._primitive(node, where)
             else:
-                _check_form(node)
+                check_form(node)
                 for operand in node.operands:
                     self._check(operand, where, marking=marking, implied=implied, in_density=in_density)
 
@@ -196,7 +196,7 @@ def _not_tokens(name: str) -> ModelError:
     )
 
 
-def _check_form(node: Expression) -> None:
+def check_form(node: Expression) -> None:
     if node.operator in ("tuple", "list"):
         raise ModelError(f"'{shorten(node)}' is a list, where one value is expected; write decimals with a point")
     if node.operator == "call":

@@ -158,6 +158,10 @@ class Pdf(Distribution):
             raise ModelError("the density has no finite, positive mass to normalize; correct it")
         return Law(pieces=tuple(pieces), landmarks=marks).weighted(1 / total)
 
+    def mass(self, scope: Scope) -> sp.Expr:
+        """As it is written, before any normalizing."""
+        return sp.Add(*(self._piece(scope, *triple).mass for triple in self.pieces))
+
     def _piece(self, scope: Scope, start: Expression, end: Expression, formula: Expression) -> Piece:
         low, high, density = scope.value(start), scope.value(end), scope.value(formula, {DENSITY_VARIABLE: X})
         scope.require(low, "the low end of a piece of Pdf must be finite and not negative", strict=False)

@@ -183,7 +183,11 @@ def readable(expression: sp.Basic) -> str:
 
 
 def latex(expression: sp.Basic) -> str:
-    return str(_Latex({"ln_notation": True}).doprint(expression))
+    """Names of several letters would run together without a sign between them."""
+    has_words = any(
+        "\\mathit" in (name := _latex_name(x.name)) or "\\text" in name for x in expression.atoms(sp.Symbol)
+    )
+    return str(_Latex({"ln_notation": True, "mul_symbol": "dot" if has_words else None}).doprint(expression))
 
 
 def equations_text(formulas: Mapping[str, sp.Expr], conditions: Iterable[sp.Basic] = ()) -> str:

@@ -24,7 +24,7 @@ from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.semantics import Semantics
 
 FRESH = -1
-_RESTARTED = 10**6  # added to a slot's origin when pri takes its age
+RESTARTED = 10**6  # added to a slot's origin when pri takes its age
 _MOST_STATES = 50_000
 
 
@@ -266,11 +266,11 @@ def _class_means(steps: list[tuple[object, float, float]]) -> Iterator[float]:
 
 
 def _restarted(origin: int) -> int:
-    return origin if origin == FRESH else origin % _RESTARTED + _RESTARTED
+    return origin if origin == FRESH else origin % RESTARTED + RESTARTED
 
 
 def _state(node: Node, due: Collection[int]) -> _State:
-    numbers = iter(range(_RESTARTED))
+    numbers = iter(range(RESTARTED))
     return node.marking, tuple(
         tuple((k, was or k in due) for was, k in zip(held, numbers, strict=False)) for held in node.slots
     )

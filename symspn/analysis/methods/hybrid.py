@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from symspn.analysis.methods.base import Times
-from symspn.analysis.methods.refining import Refining, Way, dividing_step, sampled_clock
+from symspn.analysis.methods.refining import Refining, Way, dividing_step
 from symspn.analysis.run import Run
-from symspn.errors import LimitError
+from symspn.errors import LimitError, quoted
 from symspn.model.columns import Column
 from symspn.model.expression import Expression
 from symspn.numeric import extrapolation, stepping
@@ -123,4 +123,14 @@ class Hybrid(Refining):
     name, way = "hybrid", _Hybrid
 
     def refusal(self, run: Run, transient: bool) -> str | None:
-        return sampled_clock(run)
+        semantics = run.semantics
+        for t in set(semantics.general) - set(semantics.constant_samples()):
+            transition, name = semantics.transitions[t], quoted(semantics.names([t]))
+            if transition.policy != "pri":
+                continue
+            if transition.speed is not None or semantics.fixed_pace(t) is None:
+                return f"{name} keeps a random sample under pri, and has a speed; use the method `simulation`"
+            # The longest samples take the most attempts, so a tail that is cut off may be what matters.
+            if not transient and any(piece.high.is_infinite for piece in semantics.laws[t].pieces):
+                return f"{name} keeps a sample of any length under pri; use the method `simulation`"
+        return None

@@ -12,17 +12,23 @@ from symspn.analysis.methods.symbolic import is_cheap
 from symspn.analysis.run import Run
 from symspn.calculus.budget import DEFAULT_BUDGET, Budget
 from symspn.calculus.field import Field
-from symspn.errors import UnsolvableError, located
+from symspn.errors import LimitError, UnsolvableError, located
 from symspn.model.expression import Expression
 from symspn.model.measures import without_totals
+from symspn.numeric.delay import listed_laws
+from symspn.numeric.laplace import sparse
 from symspn.numeric.laplace.accumulated import total_cdf
 from symspn.numeric.laplace.curves import curves
 from symspn.numeric.laplace.levels import MOST_STATES
 from symspn.numeric.markov import Floats
-from symspn.numeric.outputs import Outputs
+from symspn.numeric.outputs import Curves, Outputs
+from symspn.numeric.supplementary.flat import Flat
 from symspn.statespace.marking import Marking
+from symspn.statespace.periods import Periods
 from symspn.symbolic import transforms
 from symspn.symbolic.precise import PreciseInverse
+
+_FEW_ROWS = 20
 
 
 class Laplace(Method):
@@ -30,19 +36,21 @@ class Laplace(Method):
     has_steady_state = False
 
     def refusal(self, run: Run, transient: bool) -> str | None:
-        for periods in run.every_periods():
-            if (
-                periods.overlap is None
-                and max(len(periods.states), *(len(p.markings) for p in periods.dominated), 0) > MOST_STATES
-            ):
-                return f"its matrices would have more than {MOST_STATES:,} rows; use the method `supplementary`"
-        return super().refusal(run, transient)
+        if refusal := super().refusal(run, transient):
+            return refusal
+        for passage in run.stops:
+            if _rows(run.periods(passage)) > MOST_STATES and not sparse.applies(run.simplest_periods(passage)):
+                return (
+                    f"its matrices would have more than {MOST_STATES:,} rows, and only constant delays that never "
+                    "pause are solved sparsely; use the method `supplementary` or `hybrid`"
+                )
+        return None
 
     def transient(self, run: Run, times: Times, tolerance: float) -> Solution:
         found: Found = {}
         notes, jumps, precise = [], set(), 0
         for passage, primitives in run.curves().items():
-            result = curves(run.periods(passage), run.outputs(passage, primitives), times, tolerance)
+            result = _curves(run, passage, run.outputs(passage, primitives), times, tolerance)
             jumps |= set(result.jumps)
             notes += with_impulses(primitives, result, times, found)
             if is_cheap(run.periods(passage)):
@@ -55,7 +63,27 @@ class Laplace(Method):
 
     def probabilities(self, run: Run, times: Times, tolerance: float) -> tuple[list[Marking], Floats]:
         graph = run.periods().graph
-        return graph.tangible_markings(), curves(run.periods(), Outputs.of_markings(graph), times, tolerance).values
+        return graph.tangible_markings(), _curves(run, None, Outputs.of_markings(graph), times, tolerance).values
+
+
+def _rows(periods: Periods) -> int:
+    return max(len(periods.states), *(len(period.markings) for period in periods.dominated), 0)
+
+
+def _curves(run: Run, passage: Expression | None, outputs: Outputs, times: Times, tolerance: float) -> Curves:
+    """Dense matrices cost the cube of their size, but keep their digits at any time."""
+    periods, simplest, found = run.periods(passage), run.simplest_periods(passage), None
+    if _rows(periods) > _FEW_ROWS and sparse.applies(simplest):
+        try:
+            found = sparse.curves(Flat(simplest, outputs, listed_laws(periods.graph)), outputs.order, times)
+        except LimitError:
+            if _rows(periods) > MOST_STATES:
+                raise
+    is_enough = found and (found.errors <= tolerance * np.maximum(1, abs(found.values))).all()
+    if found and (is_enough or _rows(periods) > 10 * _FEW_ROWS):
+        return found
+    dense = curves(periods, outputs, times, tolerance)
+    return found if found and found.errors.max() < dense.errors.max() else dense
 
 
 def _mend(run: Run, primitive: Expression, times: Times, tolerance: float, values: Floats, errors: Floats) -> int:

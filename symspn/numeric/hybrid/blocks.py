@@ -20,7 +20,7 @@ from symspn.calculus.graphs import closed_classes
 from symspn.errors import LimitError, ModelError
 from symspn.numeric.expansion.tables import earnings, slots_of
 from symspn.numeric.outputs import floats, placed
-from symspn.statespace.cascade import FRESH, Cascade, Cascades, GraphMarkings, Node
+from symspn.statespace.cascade import FRESH, RESTARTED, Cascade, Cascades, GraphMarkings, Node
 from symspn.statespace.graph import MarkingGraph
 
 MOST_CLOCKS, _MOST_CASCADES, _MOST_TIES = 6, 300_000, 100
@@ -32,7 +32,10 @@ Cause = tuple[int, ...] | None
 
 @dataclass(frozen=True)
 class Link:
-    """`origins` has, for each axis of the target, the axis of the source that it continues, or FRESH."""
+    """`origins` has, for each axis of the target, the axis of the source that it continues, or FRESH.
+
+    RESTARTED is added to an axis whose clock starts its sample again.
+    """
 
     target: Shape
     origins: tuple[int, ...]
@@ -54,6 +57,7 @@ class Blocks:
         self._markings = markings = GraphMarkings(graph, floats(graph.pace))
         rule, general = Cascades(markings, at_once, accidental, forgetful), graph.semantics.general
         self.graph, self.cascades = graph, list[Cascade]()
+        self.keeps_sample = [graph.semantics.transitions[t].policy == "pri" and t not in forgetful for t in general]
         self._nodes: list[Node] = []
         self._places: dict[Node, tuple[Shape, int, list[int]]] = {}
         self.members: dict[Shape, list[Node]] = defaultdict(list)
@@ -84,7 +88,7 @@ class Blocks:
     def is_clocked(self) -> bool:
         """Whether no exponential event starts, pauses or resumes a clock, so that all keep to the grid."""
         return all(
-            origin != FRESH and shape[origin] == slot
+            0 <= origin < RESTARTED and shape[origin] == slot
             for (shape, cause), events in self.events.items()
             for link in (events.links if cause is None else [])
             for origin, slot in zip(link.origins, link.target, strict=True)
@@ -132,7 +136,8 @@ class Blocks:
         self.cascades.append(cascade)
         for chance, after, origins in cascade.outcomes:
             target, target_row, kept = self._place(after)
-            axes = tuple(FRESH if origins[slot] == FRESH else slots.index(origins[slot]) for slot in kept)
+            before = (divmod(origins[slot], RESTARTED) for slot in kept)
+            axes = tuple(FRESH if again < 0 else again * RESTARTED + slots.index(slot) for again, slot in before)
             self._links[shape, cause][target, axes].append((target_row, row, weight * chance))
             self._follows += [] if node is None else [(node, after)]
 

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from symspn.numeric.chains.evolution import beyond, poisson
+from symspn.numeric.hybrid.axis import Axis
 from symspn.numeric.hybrid.blocks import Blocks, Events, Link, Shape
 from symspn.numeric.markov import Floats
 from symspn.numeric.outputs import Outputs
@@ -40,7 +41,8 @@ class Grid:
             max([0, *(round(v / pace[k]) for shape in blocks.members for j, v in shape if j == k)])
             for k in range(len(counts))
         ]
-        self._fresh = [np.append(chances, np.zeros(more)) for chances, more in zip(counts, spare, strict=True)]
+        self._axes = [Axis(*given) for given in zip(counts, spare, blocks.keeps_sample, strict=True)]
+        self._fresh = [axis.fresh for axis in self._axes]
         self._layout, self.size = {}, 0
         for shape, nodes in blocks.members.items():
             sides = (len(nodes), *(len(self._fresh[k]) for k, _ in shape))

@@ -1,7 +1,8 @@
 """A grid of many small blocks, cut down to the states that it reaches.
 
 The marking graph knows nothing of timing, and a protocol that relies on it reaches few of the states of its
-blocks. A call for each link would then cost far more than the arithmetic, so here Q and P are built.
+blocks. A call for each link would then cost far more than the arithmetic, so here Q and P are built. So they are
+for a clock that keeps its sample, whose axis a tick does not simply shift.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from symspn.numeric.hybrid.blocks import Link, Shape
 from symspn.numeric.hybrid.grid import Grid
 from symspn.numeric.markov import Floats
 from symspn.numeric.outputs import placed
-from symspn.statespace.cascade import FRESH
+from symspn.statespace.cascade import FRESH, RESTARTED
 
 MANY_LINKS, LARGEST = 200, 3_000_000
 
@@ -83,23 +84,26 @@ class ReachedGrid(Grid):
         self, shape: Shape, link: Link, shifts: Sequence[int], due: Sequence[int], late: bool, top: int | None = None
     ) -> tuple[np.ndarray, np.ndarray, Floats]:
         """A link is the Kronecker product of its matrix and one factor for each axis."""
-        place, (_, *sides) = self._layout[shape]
-        old, new = [], []
-        for axis, (side, shift) in enumerate(zip(sides, shifts, strict=True)):
-            columns, is_kept = np.arange(shift) if axis in due else np.arange(shift, side), axis in link.origins
-            old.append(((columns - shift) * is_kept, columns, np.ones(len(columns)), side if is_kept else 1, side))
-        done = 0
+        # Each factor: rows, columns, values, height and width.
+        old, new, done = list[Any](), list[Any](), 0
+        for axis, ((k, _), shift) in enumerate(zip(shape, shifts, strict=True)):
+            columns = np.flatnonzero((self._axes[k].residual < shift) == (axis in due))
+            old.append((0 * columns, columns, np.ones(len(columns)), 1, self._axes[k].size))
         for origin, (k, speed) in zip(link.origins, link.target, strict=True):
+            own, delay = self._axes[k], round(speed / self._pace[k]) * late
             if origin == FRESH:
-                chances = self._late(k, speed) if late else self._fresh[k]
-                rows = np.flatnonzero(chances)
-                new.append((rows, 0 * rows, chances[rows], len(chances), 1))
-            else:
-                new, done = [*new, *old[done : origin + 1]], origin + 1
+                rows: np.ndarray = np.flatnonzero(own.fresh)
+                new.append((rows + delay, 0 * rows, own.fresh[rows], own.size, 1))
+                continue
+            again, axis = divmod(origin, RESTARTED)
+            _, columns, ones, _, _ = old[axis]
+            starts = again or (own.keeps_sample and not shape[axis][1])
+            rows = own.restarted[columns] + delay if starts else columns - shifts[axis]
+            new, done = [*new, *old[done:axis], (rows, columns, ones, own.size, own.size)], axis + 1
         matrix = sparse.coo_array(link.matrix)
         rows, columns, values = matrix.row, matrix.col, matrix.data
         for down, across, part, height, width in [*new, *old[done:]]:
             rows, columns = np.add.outer(rows * height, down).ravel(), np.add.outer(columns * width, across).ravel()
             values = np.outer(values, part).ravel()
         top = self._layout[link.target][0].start if top is None else top
-        return (rows + top).astype(np.int32), (columns + place.start).astype(np.int32), values
+        return (rows + top).astype(np.int32), (columns + self._layout[shape][0].start).astype(np.int32), values

@@ -13,6 +13,7 @@ from symspn.errors import LimitError, UnsolvableError, quoted
 from symspn.model.race import Race
 from symspn.numeric import stepping
 from symspn.numeric.delay import Delay, common_step, listed_laws, speeds_of
+from symspn.numeric.hybrid.axis import Axis
 from symspn.numeric.hybrid.blocks import Blocks
 from symspn.numeric.hybrid.grid import Grid
 from symspn.numeric.hybrid.reached import LARGEST, MANY_LINKS, ReachedGrid
@@ -89,22 +90,24 @@ class Plan:
             with semantics.blame(t):
                 chances = delay.on_grid(step * pace, _LONGEST_AXIS, self._horizon * float(fastest))[1:]
             counts.append(chances / chances.sum() if chances.any() else np.ones(1))
+        sides = list(map(Axis.size_for, counts, self.blocks.keeps_sample))
+        most = LARGEST if any(self.blocks.keeps_sample) else _MOST_STATES
         sizes = {
-            shape: len(nodes) * math.prod(len(counts[k]) + 1.0 for k, _ in shape)
-            for shape, nodes in self.blocks.members.items()
+            shape: len(nodes) * math.prod(sides[k] for k, _ in shape) for shape, nodes in self.blocks.members.items()
         }
-        if sum(sizes.values()) > _MOST_STATES or self._rate * step > 1e5:
+        if sum(sizes.values()) > most or self._rate * step > 1e5:
             clocks = quoted(
                 semantics.names([semantics.general[k] for k, _ in max(sizes, key=sizes.__getitem__)]) or ["none"]
             )
             raise LimitError(
                 f"a grid with the step {float(step):.3g} would have {sum(sizes.values()):.2g} states, most of them for "
                 f"{clocks}, and {self._rate * float(step):.2g} exponential events in a step. The limit is "
-                f"{_MOST_STATES:.0e} states; use --method phase or simulation, or a looser --tolerance"
+                f"{most:.0e} states; use --method phase or simulation, or a looser --tolerance"
             )
         paces = [float(pace) for pace in self._pace]
         links = sum(len(events.links) for events in self.blocks.events.values())
-        kind = ReachedGrid if links > MANY_LINKS and sum(sizes.values()) < LARGEST else Grid
+        is_built = any(self.blocks.keeps_sample) or (links > MANY_LINKS and sum(sizes.values()) < LARGEST)
+        kind = ReachedGrid if is_built else Grid
         return [
             kind(self.blocks, counts, paces, step, upper, outputs, self._ties)
             for upper in [False, True][: 2 - self.blocks.is_clocked]

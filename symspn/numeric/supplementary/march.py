@@ -43,7 +43,7 @@ def refusal(periods: Periods) -> str | None:
 
 
 def curves(flat: Flat, order: Indices, times: Sequence[Fraction], tolerance: float) -> Curves:
-    clocks = [_clock(clocked.process) for clocked in flat.clocked]
+    clocks = [clock_of(clocked.process) for clocked in flat.clocked]
     last, rate = times[-1] or Fraction(1), float((flat.flows.inner + flat.flows.fresh).sum(axis=1).max())
     lattice = common_step([edge * lag for delay, lag in clocks for edge in delay.edges if edge * lag <= last])
     scales = [
@@ -70,7 +70,7 @@ def curves(flat: Flat, order: Indices, times: Sequence[Fraction], tolerance: flo
         previous = _March(flat, clocks, width, _ORDERS[0], rate, last).run(order, times)
 
 
-def _clock(process: Subordinated) -> tuple[Delay, Fraction]:
+def clock_of(process: Subordinated) -> tuple[Delay, Fraction]:
     """The delay, and the time that a unit of its age takes."""
     with process.blame():
         speeds = set(process.graph.pace.at(process.speed_edges).values)
