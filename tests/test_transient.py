@@ -257,6 +257,14 @@ def test_a_point_that_cannot_be_reached_is_reported(monkeypatch):
     assert not curve.error["first"][1] < abs(curve["first"][1] - 1)
 
 
+@pytest.mark.parametrize("delay", [0.3, 0.7, 1.1, 1.9, 2.5])
+def test_on_a_jump_that_no_float_holds(delay):
+    net = net_of({"a": 1, "b": 0}, {"end": (f"Det({delay})", "a", "b"), "quit": ("Exp(0.3)", "a", ())})
+    agrees(spn.transient(net, [delay], measures="E(b)"), "E(b)", [np.exp(-0.3 * delay)])
+    never_down = spn.transient(cycle("Exp(1)", "Det(0.5)"), [delay], measures={"f": "TotalCdf(p1, 0)"})
+    agrees(never_down, "f", [np.exp(-delay)])
+
+
 def test_the_result():
     curve = pickle.loads(pickle.dumps(spn.transient(mg122(), [2, "w/2", 2, 0])))
     assert list(curve.times) == [2, 0.5, 2, 0]

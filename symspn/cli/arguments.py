@@ -56,7 +56,8 @@ def series(text: str | None, option: str) -> list[str | Fraction]:
         raise ModelError(f"no values are given; {form}")
     if _DECIMAL_COMMA.search(text):
         raise ModelError(
-            f"{option}'{shorten(text)}' may have a decimal comma or grouped digits; write decimals with a point, and ', ' between values"
+            f"{option}'{shorten(text)}' may have a decimal comma or grouped digits; "
+            "write decimals with a point, and ', ' between values"
         )
     result: list[str | Fraction] = []
     for item in _items(text):

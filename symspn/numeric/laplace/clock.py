@@ -73,9 +73,10 @@ def _identity_cancels(delay: Delay, flow: Flow) -> bool:
     return small and not _splits(delay, flow)
 
 
-def _last_age(flow: Flow) -> float:
+def _last_age(flow: Flow) -> float | Fraction:
+    """Exact at the horizon, where a delay may lie."""
     domain, lag = flow.domain, flow.lags[0]
-    return math.inf if not lag else domain.reach / lag if domain.radius is None else float(domain.horizon / lag)
+    return math.inf if not lag else domain.reach / lag if domain.radius is None else domain.horizon / lag
 
 
 def _impulses(delay: Delay, flow: Flow) -> list[tuple[Fraction, Array]]:
