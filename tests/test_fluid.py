@@ -204,3 +204,11 @@ def test_bad_input(edits, status, message):
     result = command("steady", model_text("fluid_buffer", edits))
     assert result.exit_code == status
     assert message in result.stderr
+
+
+@pytest.mark.parametrize(("on", "drift"), [("Det(2)", "0.3333333333"), ("Uniform(0, 2)", "0")])
+def test_a_simulated_buffer_that_grows_is_refused_with_its_drift(on, drift):
+    net = net_of({"a": 1, "b": 0}, {"stop": (on, "a", "b"), "start": ("Exp(1)", "b", "a")})
+    net.fluid("x", flow="a - b")
+    with pytest.raises(spn.UnsolvableError, match=f"mean drift is {drift},"):
+        spn.steady_state(net, measures="E(x)")

@@ -312,3 +312,39 @@ def test_info_gives_each_methods_reason():
     methods = command_json("info", model_text("producers"))["methods"]
     assert {name for name, why in methods.items() if why is True} == {"phase", "hybrid", "simulation"}
     assert "continuous" in methods["discrete"]
+
+
+def test_clocks_with_no_common_step():
+    delays = {"f": ("Det(1)", "a", "b"), "g": ("Det(1)", "b", "a")}
+    delays |= {"h": ("Det(sqrt(2))", "c", "d"), "k": ("Det(sqrt(2))", "d", "c")}
+    net = net_of({"a": 1, "b": 0, "c": 1, "d": 0}, delays, {"both": "P(a == 1 and c == 1)"})
+    with pytest.raises(spn.UnsolvableError, match="round the delays"):
+        spn.steady_state(net, method="discrete")
+
+
+def test_phase_admits_that_it_blurs_a_jump(monkeypatch):
+    monkeypatch.setattr("symspn.analysis.methods.expanding._Phase.finenesses", (16, 32, 64, 128))
+    net = net_of({"a": 1, "b": 0}, {"f": ("Det(1)", "a", "b"), "g": ("Exp(2)", "b", "a")}, {"a1": "P(a == 1)"})
+    with pytest.warns(Warning, match="tolerance"):
+        curve = spn.transient(net, [0.999, 1], method="phase")
+    assert (abs(curve["a1"] - [1, 0]) <= curve.error["a1"]).all()
+
+
+def test_a_discrete_sample_under_pri():
+    def interrupted(delay):
+        work = (delay, (), (), {"policy": "pri", "guard": "up == 1"})
+        others = {"fail": ("Exp(1)", "up", ()), "repair": ("Exp(1)", (), "up", {"inhibit": "up"})}
+        return net_of({"up": 1}, {"work": work, **others}, {"done": "X(work)"})
+
+    # A sample w takes 2(e^w - 1) on average.
+    mean = sum(0.75 * 0.25 ** (k - 1) * 2 * math.expm1(k / 2) for k in range(1, 200))
+    assert spn.steady_state(interrupted("Geometric(0.75, 0.5)"))["done"] == pytest.approx(1 / mean, rel=1e-12)
+    with pytest.raises(spn.UnsolvableError, match="sample of any length"):
+        spn.steady_state(interrupted("Geometric(0.75, 0.5)"), method="embedded")
+    with pytest.raises(spn.UnsolvableError, match="mean period is infinite"):
+        spn.steady_state(interrupted("Geometric(0.5, 1)"))
+
+
+def test_an_accumulated_reward_on_its_jump():
+    net = net_of({"a": 1, "b": 0}, {"f": ("Det(0.3)", "a", "b"), "g": ("Det(0.7)", "b", "a")})
+    agrees(spn.transient(net, [1, 1.05], measures={"f": "TotalCdf(a, 0.3)"}), "f", [1, 0])

@@ -20,8 +20,10 @@ from symspn.analysis.results import Frozen
 from symspn.analysis.run import Run
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.errors import NoAnswerError, UnsolvableError, unknown
+from symspn.model.expression import call
 from symspn.numeric.markov import RangeError
 from symspn.numeric.threads import one_thread
+from symspn.symbolic.fluid import unstable
 
 METHODS: dict[str, Method] = {
     method.name: method
@@ -80,6 +82,8 @@ def solved(run: Run, times: Times | None = None) -> Answer:
     """By the first method that meets its tolerance, or else the one that came nearest."""
     check_method(run.options, times is not None)
     run.refuse_unspecified()
+    if times is None and run.averages:
+        _refuse_growing_levels(run)
     failures: dict[str, UnsolvableError] = {}
     best: Answer | None = None
     for method, reason in _candidates(run, times):
@@ -109,6 +113,21 @@ def solved(run: Run, times: Times | None = None) -> Answer:
     return best
 
 
+def _refuse_growing_levels(run: Run) -> None:
+    """Where no level acts on the rest of the net, the drift is a measure of the discrete part alone."""
+    if run.levels is None or not Fluid().refusal(run, False) or (net := run.levels.without_levels()) is None:
+        return
+    for level in (level for level in run.levels.levels.values() if level.bound.is_infinite):
+        measures = {"drift": call("E", level.flow), "speed": call("E", call("abs", level.flow))}
+        try:
+            found = solved(Run(net, run.values, measures, options=Options(max_markings=_COUNTED_MARKINGS))).solution
+        except UnsolvableError:  # a simulation still notices a level that does not settle
+            return
+        (drift, error), (speed, doubt) = found.measures["drift"], found.measures["speed"]
+        if speed > doubt and drift > (3 * error if found.is_approximate else -error - 1e-13 * speed):
+            raise unstable(level.name, f"{drift if drift > error else 0:.{3 if found.is_approximate else 10}g}")
+
+
 def _most_telling(failures: dict[str, UnsolvableError]) -> UnsolvableError:
     last = failures.get("simulation") or failures.get("embedded") or next(iter(failures.values()))
     if "simulation" in failures and len(failures) > 1:
@@ -131,11 +150,12 @@ def _candidates(run: Run, times: Times | None) -> Iterator[tuple[Method, str]]:
         yield METHODS["fluid"], "the net has a fluid place"
         yield METHODS["simulation"], "the method `fluid` was not enough"
         return
-    overlap = any(periods.overlap for periods in every)
+    overlap, discrete, phase = any(periods.overlap for periods in every), Discrete(), Phase()
     if not overlap:
+        if run.distributions and run.semantics.general and discrete.is_exact_for(run):
+            yield discrete, "all delays are discrete, so an accumulated reward has jumps"
         yield from _regenerative(run, times)
     why = "general clocks overlap" if overlap else "the regenerative methods were not enough"
-    discrete, phase = Discrete(), Phase()
     exact = [method for method in (discrete, phase) if run.semantics.general and method.is_exact_for(run)]
     for method in exact:
         yield method, f"{why}, and all delays are {'discrete' if method is discrete else 'of phase type'}"

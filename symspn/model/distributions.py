@@ -245,7 +245,8 @@ class Geometric(Distribution):
                 yield steps * step, mass
                 mass *= 1 - p
 
-        return Law(pieces=(Piece(step, sp.oo, None, None, transform=transform, lattice=lattice),))
+        decay = -sp.log(1 - p) / step
+        return Law(pieces=(Piece(step, sp.oo, None, None, transform=transform, lattice=lattice, decay=decay),))
 
 
 @dataclass(frozen=True, repr=False)

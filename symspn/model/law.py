@@ -23,7 +23,8 @@ class Piece:
     """Mass spread over (low, high). `tail` is the part of it beyond X, and `mass` all of it.
 
     `transform` is given where it is known without integrating. A piece on an endless lattice has only that
-    and `lattice`, which lists its impulses in order. The piece of a race has only its density.
+    and `lattice`, which lists its impulses in order; their masses fall like e^(−decay·x), if that rate is known.
+    The piece of a race has only its density.
     """
 
     low: sp.Expr
@@ -33,13 +34,14 @@ class Piece:
     mass: sp.Expr = sp.S.One
     transform: Transform | None = None
     lattice: Callable[[], Iterator[Impulse]] | None = None
+    decay: sp.Expr | None = None
 
     def spread(self) -> tuple[sp.Expr, sp.Expr]:
         """The density and the tail."""
         if self.density is None:
             raise UnsolvableError(
-                "a Geometric or DiscretePhaseType delay has a closed form only alone and under prd or prs, "
-                "and cannot be truncated; use `steady` for numbers, or another distribution"
+                "a Geometric or DiscretePhaseType delay cannot be truncated, and has a closed form only alone and "
+                "through its transform; use `steady` with the method `auto` for numbers, or another distribution"
             )
         return self.density, self.tail
 
@@ -54,7 +56,8 @@ class Piece:
         inner = self.transform
         density, tail = (None if part is None else weight * part for part in (self.density, self.tail))
         transform = None if inner is None else lambda order, z: weight * inner(order, z)
-        return Piece(self.low, self.high, density, tail, weight * self.mass, transform, self._relaid(weight=weight))
+        lattice = self._relaid(weight=weight)
+        return Piece(self.low, self.high, density, tail, weight * self.mass, transform, lattice, self.decay)
 
     def moved(self, offset: sp.Expr, stretch: sp.Expr) -> Piece:
         """The piece of offset + stretch · W."""
@@ -76,6 +79,7 @@ class Piece:
             self.mass,
             None if inner is None else transform,
             self._relaid(offset, stretch),
+            None if self.decay is None else self.decay / stretch,
         )
 
     def _relaid(

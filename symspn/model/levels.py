@@ -70,6 +70,18 @@ class Levels:
         node = replace(node, operands=tuple(map(self.lowered, node.operands)))
         return self._band_test(node) if node.operator in COMPARISONS and node.names & self.levels.keys() else node
 
+    def without_levels(self) -> Net | None:
+        """The net of the discrete places, if neither it nor any flow depends on a level."""
+        parts = [fluid.flow for fluid in self._net.fluids.values()]
+        for transition in self._net.transitions.values():
+            parts += [node for node in (transition.guard, transition.speed, transition.weight) if node is not None]
+            parts += [expression(transition.delay.rate)] if isinstance(transition.delay, Exp) else []
+        if any(part.names & self.levels.keys() for part in parts):
+            return None
+        net = copy.copy(self._net)
+        net._fluids, net._measures = {}, {}
+        return net
+
     def _level(self, name: str) -> Level:
         fluid, scope = self._net.fluids[name], self._scope
         with located("fluid", name, "bound"):

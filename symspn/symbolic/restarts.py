@@ -42,6 +42,9 @@ def demand_finite_mean(chain: Chain, disabling: Collection[int], members: list[i
 
 def tail_rates(piece: Piece, scope: Scope) -> Iterator[sp.Expr]:
     """Rates r such that the density falls like e^(−rx): 0 for a heavy tail, and none for a lighter one."""
+    if piece.decay is not None:
+        yield piece.decay
+        return
     if piece.high is not sp.oo or piece.spread()[0].has(sp.Derivative):
         return
     density = piece.spread()[0]

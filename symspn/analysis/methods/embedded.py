@@ -13,6 +13,7 @@ import numpy as np
 
 from symspn.analysis.methods.base import Means, Method, Solution, steady_measures
 from symspn.analysis.run import Run
+from symspn.errors import quoted
 from symspn.numeric.chains.krylov import StalledError
 from symspn.numeric.chains.stationary import SIX_DIGITS
 from symspn.numeric.delay import listed_laws
@@ -28,6 +29,15 @@ _LEVELS = (3, 4, 5, 6)
 class Embedded(Method):
     name = "embedded"
     has_transient = False
+
+    def refusal(self, run: Run, transient: bool) -> str | None:
+        semantics = run.semantics
+        for t, law in semantics.laws.items():
+            # An endless lattice is cut short here, and under pri the longest samples may take most of the time.
+            is_endless = semantics.transitions[t].policy == "pri" and any(piece.lattice for piece in law.pieces)
+            if is_endless and any(not run.graph(stop).enabled[t].all() for stop in run.stops):
+                return f"{quoted(semantics.names([t]))} keeps a discrete sample of any length under pri; use `auto`"
+        return super().refusal(run, transient)
 
     def steady(self, run: Run, tolerance: float) -> Solution:
         for periods in run.every_periods():

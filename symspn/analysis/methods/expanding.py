@@ -83,7 +83,7 @@ class _Discrete(_Expanding):
             phases.lattice_of(delay, self.scope) / speed for delay, speed in zip(self.delays, self._speeds, strict=True)
         ]
         racing = ~graph.vanishing[graph.source] & ~np.isin(graph.via, self.general)
-        rate = np.bincount(graph.source[racing], floats(graph.pace)[racing]).max(initial=0)
+        rate = float(np.bincount(graph.source[racing], floats(graph.pace)[racing]).max(initial=0))
         self.is_exact, self.lattice = not rate, common_step(lattices) or Fraction(1 / (rate or 1))
         self._step = self.lattice / max(1 if self.is_exact else 4, math.ceil(self.lattice * Fraction(2 * rate)))
         if run.options.step is not None and not self.is_exact:
@@ -192,14 +192,18 @@ class _Phase(_Expanding):
         shortest = min(delay.median for delay in self._fitted.values()) or 1
         earlier = [t for k in range(1, 14) if (t := Fraction(shortest * 1.17 * 2**k)) < times[-1]]
         centres = sorted({*times, *earlier})
-        near = {t: [t, t * 49 / 50, t * 51 / 50] for t in centres}
+        offsets = [Fraction(k, 50) for k in (0, -1, 1, -4, 4, -15, 15)]
+        near = {t: [t * (1 + offset) for offset in offsets] for t in centres}
         every = sorted({probe for some in near.values() for probe in some})
         place = {t: k for k, t in enumerate(every)}
 
         def widened(errors: Floats, order: int) -> Floats:
             result = errors.copy()
             resolved = max([t for t in earlier if t <= order * shortest / 4] or earlier[:1] or [times[-1]])
-            worst = {t: errors[[place[probe] for probe in some]].max(axis=0) for t, some in near.items()}
+            blurred = max(3, sum(abs(offset) <= 2 / math.sqrt(order) for offset in offsets))
+            worst = {t: errors[[place[probe] for probe in some[:blurred]]].max(axis=0) for t, some in near.items()}
+            # Beside a jump the orders differ by only a part of what they all miss on it.
+            worst = {t: errors[place[t]] + 2.5 * (most - errors[place[t]]) for t, most in worst.items()}
             for some in near.values():
                 result[[place[probe] for probe in some[1:] if probe not in times]] = 0
             for t in centres:

@@ -23,6 +23,7 @@ from symspn.numeric.markov import Floats, fundamental
 
 Matrix = Any
 _MOST_OPERATIONS, _LONGEST_SERIES, _LONGEST_FREE_SERIES = 3e12, 200_000, 3000
+_CACHED_ENTRIES = 40_000
 
 
 class FillError(LimitError):
@@ -47,6 +48,17 @@ def _series_weights(rate: float, instants: Floats, chances: Floats, least: float
     return np.vstack([more / rate, weights])[
         :, : np.count_nonzero(beyond(more) + more > least * min(1, more.sum())) + 1
     ]
+
+
+def _series_of_rows(transposed: sparse.csr_array, weights: Floats, rows: Floats) -> Floats:
+    """Σ weightₙ · rows · Pⁿ for each row of weights, side by side, for rows so few that they stay in the cache."""
+    power = np.ascontiguousarray(rows.T)
+    sums = np.outer(weights[:, 0], power)
+    for column in weights.T[1:]:
+        power = transposed @ power
+        for weight, row in zip(column, sums, strict=True):
+            daxpy(power.ravel(), row, a=weight)
+    return sums.reshape(-1, len(rows)).T
 
 
 class Dense:
@@ -98,7 +110,9 @@ class Dense:
 
     def _uniformized(self, step: Matrix, weights: Floats, entry: Matrix) -> Matrix:
         if isinstance(step, np.ndarray) and len(step) > 100 and np.count_nonzero(step) < step.size / 20:
-            step = sparse.csr_array(step)
+            transposed, rows = sparse.csr_array(step.T), max(1, _CACHED_ENTRIES // len(step))
+            starts = range(0, len(entry), rows)
+            return np.vstack([_series_of_rows(transposed, weights, entry[k : k + rows]) for k in starts])
         parts = [weight * entry for weight in weights[:, 0]]
         for column in weights.T[1:]:
             entry = self.trimmed(entry @ step)
