@@ -2,7 +2,8 @@
 
     python tests/benchmarks/large_nets.py
 
-Storm needs the `benchmark` extra, and runs with its default environment.
+Storm needs the `benchmark` extra, and runs with its default environment, which gives about seven digits.
+We ask for nine.
 """
 
 import importlib.util
@@ -18,7 +19,7 @@ def with_symspn(name, values):
     import symspn as spn
 
     start = time.perf_counter()
-    result = spn.steady_state(spn.load(model_path(name)), values=values)
+    result = spn.steady_state(spn.load(model_path(name)), values=values, tolerance=1e-9)
     first = next(iter(result))
     return (
         time.perf_counter() - start,

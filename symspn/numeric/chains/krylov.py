@@ -44,7 +44,10 @@ class Sweep:
     def __call__(self, x: Floats, inflow: Floats | None = None) -> Floats:
         x = x.copy()
         for rows, block in self._blocks:
-            x[rows] = block @ x if inflow is None else block @ x + inflow[rows]
+            if inflow is None:
+                x[rows] = block @ x
+            else:
+                np.add(block @ x, inflow[rows], out=x[rows])
         return x
 
     def product(self, x: Floats) -> Floats:

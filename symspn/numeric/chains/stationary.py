@@ -60,7 +60,7 @@ def stationary(
     # Iteration gets about as long as elimination would take, counted in nanoseconds.
     bearable = plan is not None and plan.operations < _BEARABLE and plan.entries < _MOST_ENTRIES
     patience = (
-        (plan.operations / 12 + 30_000 * len(plan.front)) / (2 * sweep_cost(weights)) if plan and bearable else np.inf
+        (plan.operations / 12 + 30_000 * len(plan.front)) / (4 * sweep_cost(weights)) if plan and bearable else np.inf
     )
     try:
         jumps = Jumps(weights) if implicit is None else ImplicitJumps(weights, implicit)
