@@ -7,6 +7,7 @@ from tests.helpers import ROOT
 
 LAYERS = [
     "errors",
+    "interrupts",
     "progress",
     "typed",
     "calculus",

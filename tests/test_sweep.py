@@ -17,6 +17,7 @@ import pytest
 from scipy import special
 
 import symspn as spn
+from symspn.analysis.points import Solver
 from tests.helpers import ROOT, agrees, command, command_json, model, model_text, net_of
 
 
@@ -158,6 +159,31 @@ def test_an_interrupted_sweep_goes_on(stop, tmp_path):
     subprocess.run(line, check=True)
     lengths = [float(row["length"]) for row in csv.DictReader(output.open())]
     assert lengths[0] == 12345 and len(lengths) == 40 and np.all(np.diff(lengths[1:]) > 0) and not checkpoint.exists()
+
+
+@pytest.mark.parametrize("instead", [TypeError, None])
+def test_an_interrupt_that_a_library_catches_still_stops_a_sweep(instead, monkeypatch):
+    solve, calls = Solver.outcome, []
+
+    def careless(solver, point):
+        calls.append(point)
+        try:
+            if len(calls) == 3:
+                signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt:
+            if instead:
+                raise instead from None
+        return solve(solver, point)
+
+    monkeypatch.setattr(Solver, "outcome", careless)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as stopped:
+            spn.sweep(model("maintenance"), over={"d": [500, 600, 700, 800]})
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+    kept = stopped.value.result["availability"]
+    assert kept[:2] == pytest.approx([availability(500), availability(600)], rel=1e-12) and np.isnan(kept[2:]).all()
 
 
 def test_a_checkpoint_serves_only_its_own_sweep(tmp_path):

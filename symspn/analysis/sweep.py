@@ -26,6 +26,7 @@ from symspn.analysis.transient import Transient, listed, parsed_times, transient
 from symspn.analysis.workers import mapped
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.errors import LimitError, ModelError, UnsolvableError, located, shorten, warn
+from symspn.interrupts import interruptible
 from symspn.model.checks import Names
 from symspn.model.expression import Expression, number
 from symspn.model.grammar import Quantity, expression
@@ -162,11 +163,16 @@ def _axis(name: str, series: Any, given: Mapping[str, Expression], names: Names,
 
 
 def _fill(found: list[Outcome], job: Job, points: Sequence[Exact], options: Options, checkpoint: Any) -> None:
-    with journal(checkpoint, job) as (known, record), progress("sweeping", len(points)) as report:
+    with (
+        interruptible() as stop_if_asked,
+        journal(checkpoint, job) as (known, record),
+        progress("sweeping", len(points)) as report,
+    ):
         for k, point in enumerate(points if known else ()):
             found[k] = known.get(key_of(point), _UNFINISHED)
         pending = [(k, point) for k, point in enumerate(points) if found[k] is _UNFINISHED]
         for done, (k, outcome) in enumerate(_solved(job, pending, options), len(points) - len(pending) + 1):
+            stop_if_asked()
             found[k] = outcome
             record(points[k], outcome)
             report(done)

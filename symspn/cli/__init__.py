@@ -16,6 +16,7 @@ from symspn.cli.arguments import grid, ranges, series
 from symspn.cli.options import FILE, NUMERIC, option, signature
 from symspn.cli.request import Request
 from symspn.errors import LimitError, ModelError, SymspnError, SymspnWarning
+from symspn.interrupts import interruptible
 from symspn.typed import one_of, unquoted
 
 app = typer.Typer(
@@ -226,7 +227,8 @@ def _run(action: Action, given: dict[str, Any]) -> None:
         warnings.simplefilter("always", SymspnWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            action(Request(given, cleanup))
+            with interruptible():
+                action(Request(given, cleanup))
         except SymspnError as error:
             print(f"error: {error}", file=sys.stderr)
             raise typer.Exit(error.exit_status) from None
