@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from decimal import Context, Decimal
 from fractions import Fraction
+from functools import cached_property
 from operator import is_
 from typing import Any
 
@@ -72,6 +73,10 @@ class Expression:
         return change(self if all(map(is_, operands, self.operands)) else replace(self, operands=operands))
 
     def __str__(self) -> str:
+        return self._written
+
+    @cached_property
+    def _written(self) -> str:
         return _text(self)[0]
 
     def __repr__(self) -> str:

@@ -32,9 +32,7 @@ class Implicit:
 
 def _normalised(weights: sparse.csr_array) -> tuple[Floats, tuple[Sweep, Sweep]]:
     outflow = weights @ np.ones(weights.shape[0])
-    shares = np.repeat(1 / np.where(outflow > 0, outflow, 1), np.diff(weights.indptr))
-    shares *= weights.data
-    return outflow, sweeps(sparse.csr_array((shares, weights.indices, weights.indptr), shape=weights.shape))
+    return outflow, sweeps(weights, 1 / np.where(outflow > 0, outflow, 1))
 
 
 class Jumps:

@@ -35,25 +35,30 @@ class StalledError(UnsolvableError):
 
 
 class Sweep:
-    """x ← Mx + b, a block of rows at a time, each using those before it."""
+    """x ← Mx + b, a block of rows at a time, each using those before it.
 
-    def __init__(self, matrix: sparse.csr_array, cuts: list[int], backwards: bool = False) -> None:
+    M is the matrix with each row times its `scale`, which spares a copy of the entries.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, cuts: list[int], backwards: bool = False, scale: Floats | None = None
+    ) -> None:
         blocks = [(slice(a, b), _rows(matrix, a, b)) for a, b in itertools.pairwise(cuts)]
-        self._blocks = blocks[::-1] if backwards else blocks
+        self._blocks, self._scale = blocks[::-1] if backwards else blocks, scale
 
     def __call__(self, x: Floats, inflow: Floats | None = None) -> Floats:
         x = x.copy()
         for rows, block in self._blocks:
             if inflow is None:
-                x[rows] = block @ x
+                x[rows] = self._scaled(block @ x, rows)
             else:
-                np.add(block @ x, inflow[rows], out=x[rows])
+                np.add(self._scaled(block @ x, rows), inflow[rows], out=x[rows])
         return x
 
     def product(self, x: Floats) -> Floats:
         result = np.empty_like(x)
         for rows, block in self._blocks:
-            result[rows] = block @ x
+            result[rows] = self._scaled(block @ x, rows)
         return result
 
     def drift(self, x: Floats) -> Floats:
@@ -63,7 +68,10 @@ class Sweep:
             counts = np.diff(block.indptr)
             terms = block.data * (x[block.indices] - np.repeat(x[rows], counts))
             result[rows] = np.bincount(np.repeat(np.arange(len(counts)), counts), terms, len(counts))
-        return result
+        return self._scaled(result, slice(None))
+
+    def _scaled(self, values: Floats, rows: slice) -> Floats:
+        return values if self._scale is None else np.multiply(values, self._scale[rows], out=values)
 
 
 def sweep_cost(matrix: sparse.csr_array) -> float:
@@ -71,9 +79,11 @@ def sweep_cost(matrix: sparse.csr_array) -> float:
     return 4 * matrix.nnz + 25_000 * min(_MOST_BLOCKS, 16 + matrix.shape[0] // _SMALLEST_BLOCK)
 
 
-def sweeps(jumps: sparse.csr_array) -> tuple[Sweep, Sweep]:
-    """For P, from the last state; and for its transpose, from the first. The blocks are the levels of the
-    breadth-first search, within which few states lead to one another."""
+def sweeps(jumps: sparse.csr_array, scale: Floats | None = None) -> tuple[Sweep, Sweep]:
+    """For P, from the last state; and for its transpose, from the first. P has each row times its `scale`.
+
+    The blocks are the levels of the breadth-first search, within which few states lead to one another.
+    """
     size, filled = jumps.shape[0], np.diff(jumps.indptr) > 0
     furthest = np.arange(size)
     furthest[filled] = np.maximum.reduceat(jumps.indices, jumps.indptr[:-1][filled])
@@ -82,7 +92,11 @@ def sweeps(jumps: sparse.csr_array) -> tuple[Sweep, Sweep]:
     while cuts[-1] < size:
         end = int(furthest[max(cuts[-1] - 1, 0)]) + 1
         cuts.append(min(size, max(cuts[-1] + least, min(end, cuts[-1] + size // 8))))
-    return Sweep(jumps, cuts, backwards=True), Sweep(jumps.T.tocsr(), cuts)
+    transpose = jumps.T.tocsr()
+    if scale is not None:
+        for a, b in itertools.pairwise(transpose.indptr[cuts]):
+            transpose.data[a:b] *= scale[transpose.indices[a:b]]
+    return Sweep(jumps, cuts, backwards=True, scale=scale), Sweep(transpose, cuts)
 
 
 def _rows(matrix: sparse.csr_array, start: int, end: int) -> sparse.csr_array:
