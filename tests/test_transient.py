@@ -67,6 +67,15 @@ def test_delays_with_no_common_step():
     agrees(spn.transient(cycle("Det(1)", "Det(sqrt(2))", "Exp(5)"), times), "first", expected)
 
 
+def test_terms_that_do_not_fit_in_memory_are_summed_in_segments(monkeypatch):
+    """The n-th cycle ends after n constant delays and an Erlang(n) one."""
+    monkeypatch.setattr("symspn.numeric.laplace.inversion._MOST_ENTRIES", 3000)
+    monkeypatch.setattr("symspn.analysis.methods.laplace.is_cheap", lambda periods: False)
+    times, n = np.arange(1, 41) / 4, np.arange(12)[:, None]
+    expected = (gamma_cdf(n, times - n) - gamma_cdf(n, times - n - 1)).sum(axis=0)
+    agrees(spn.transient(cycle("Det(1)", "Exp(1)"), times, method="laplace"), "first", expected)
+
+
 def test_a_smooth_oscillation_is_not_taken_for_its_mean():
     times, k = np.array([300.2, 300.7, 301.5]), np.arange(400)
     expected = [(gamma_cdf(800 * k, 400 * t) - gamma_cdf(800 * k + 400, 400 * t)).sum() for t in times]
@@ -236,7 +245,7 @@ def test_firings_at_an_instant(method):
     curve = spn.transient(net, [0, 1, 2], measures=["Total(X(now))", "Total(X(then))"], method=method)
     agrees(curve, "Total(X(now))", [1, 1, 1])
     agrees(curve, "Total(X(then))", [0, 0, 1])
-    with pytest.warns(spn.SymspnWarning, match=r"impulses, the first at t = 2"):
+    with pytest.warns(spn.SymspnWarning, match=r"impulses, one at t = 2"):
         assert list(spn.transient(net, [1, 2, 3], measures="X(then)", method=method)["X(then)"]) == [0, math.inf, 0]
 
 
@@ -250,7 +259,7 @@ def test_high_precision_where_floats_fall_short(policy):
 
 def test_a_point_that_cannot_be_reached_is_reported(monkeypatch):
     monkeypatch.setattr("symspn.numeric.laplace.series._MOST_PRODUCTS", 2000)
-    monkeypatch.setattr("symspn.analysis.methods.simulation._MOST_EVENTS", 1e7)
+    monkeypatch.setattr("symspn.analysis.methods.simulation.Effort.MOST", 1e7)
     with pytest.warns(spn.SymspnWarning, match=r"missed the tolerance 1e-10 at t = 1000000000"):
         curve = spn.transient(cycle("Det(1)", "Det(1)"), [0.5, 1e9 + 0.5])
     assert curve["first"][0] == pytest.approx(1, abs=1e-10)

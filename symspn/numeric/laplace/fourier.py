@@ -54,25 +54,27 @@ class Line:
         window[0] /= 2
         return window
 
-    def summed(self, terms: Array, times: list[Fraction]) -> tuple[Floats, Floats]:
-        """At each time, Σ term · e^(st) for each column of windowed terms; and the rounding error to expect."""
-        side = math.isqrt(self.count - 1) + 1
+    def summed(self, terms: Array, times: list[Fraction], first: int = 0) -> tuple[Floats, Floats]:
+        """At each time, Σ term · e^(st) for each column of windowed terms; and the rounding error to expect.
+
+        The terms are those of the points from the `first` on.
+        """
+        side = math.isqrt(len(terms) - 1) + 1
         blocks = np.zeros((side * side, terms.shape[1]), dtype=complex)
-        blocks[: self.count] = terms
+        blocks[: len(terms)] = terms
         blocks = blocks.reshape(side, side, -1).transpose(1, 0, 2).reshape(side, -1)
         growth = np.exp(self.abscissa * np.array([float(t) for t in times]))[:, None]
         values, step = [], max(1, 2**22 // blocks.shape[1])
         for k in range(0, len(times), step):
-            fine, coarse = self._turns(times[k : k + step], side)
+            fine, coarse = self._turns(times[k : k + step], [np.arange(side), first + side * np.arange(side)])
             values.append(np.einsum("ta,tak->tk", coarse, (fine @ blocks).reshape(len(fine), side, -1)).real)
         return growth * np.concatenate(values), 20 * ROUNDOFF * growth * np.abs(terms).sum(axis=0)
 
-    def _turns(self, times: list[Fraction], side: int) -> list[Array]:
-        """e^(iωt) for the first `side` frequencies and for every side-th. Whole turns are dropped exactly."""
+    def _turns(self, times: list[Fraction], indices: list[Array]) -> list[Array]:
+        """e^(iωt) for each list of frequencies. Whole turns are dropped exactly."""
         if self.count < 2000:
             high, low = np.zeros(len(times)), np.array([float(t) for t in times]) / self.period
         else:
             shares = [divmod(t / Fraction(self.period) * _SPLIT_BITS, 1) for t in times]
             high, low = np.array(shares, dtype=float).T / _SPLIT_BITS
-        indices = [np.arange(side), side * np.arange(side)]
         return [np.exp(2j * math.pi * (np.outer(high, index) % 1 + np.outer(low, index))) for index in indices]

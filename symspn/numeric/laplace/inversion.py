@@ -17,7 +17,7 @@ from __future__ import annotations
 import bisect
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Protocol
@@ -33,7 +33,7 @@ from symspn.progress import progress
 _REFINEMENT, _SCALE_RATIO, _STAGE_RATIO = 1.5, 3, 16
 _MOST_REFINEMENTS = 22
 _MOST_WORK, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 3e9, 2e7, 2**18
-_FEW_DELAYS = 64
+_FEW_DELAYS, _MOST_SEGMENTS = 64, 40
 _PLATEAU = 1e-11
 
 
@@ -75,7 +75,7 @@ class Inversion:
     def __init__(self, system: Transform, horizon: Fraction, impulsive: bool = False, variant: int = 0) -> None:
         self._system, self._horizon, self._impulsive, self._variant = system, horizon, impulsive, variant
         self._plans: list[_Plan] = []
-        self._terms: dict[tuple[Line, float | None], tuple[Collection[Fraction] | None, dict[Fraction, Array]]] = {}
+        self._terms: dict[tuple[Line, float | None], tuple[Collection[Fraction], dict[Fraction, Array]]] = {}
         self._limits: dict[int, tuple[dict[Fraction, Floats], dict[Fraction, Floats]]] = {}
         self._count = len(system.order)
 
@@ -88,6 +88,9 @@ class Inversion:
             cut = min(bisect.bisect_left(pending, plan.least, key=lambda k: float(times[k])), len(pending) - 1)
             pending, group = pending[:cut], pending[cut:]
             values[group], errors[group] = self._settled(plan, [times[k] for k in group], tolerance, before)
+            if plan.stages and np.isinf(errors[group]).all():  # too costly; earlier times get a plan of their own
+                self._plans[self._plans.index(plan)] = _Plan(plan.top, plan.top * 0.6, plan.radius, blind=True)
+                pending += group
         if pending:
             start = [self._limit(variant, NOW)[1].get(NOW, np.zeros(self._count)) for variant in (0, 1)]
             values[pending], errors[pending] = start[1], 2 * np.abs(start[1] - start[0]) + 1e-15 * np.abs(start[1])
@@ -179,6 +182,9 @@ class Inversion:
                     beside = [t + Fraction(plan.radius / _REFINEMENT**step / 40) for t in chosen]
                     older, newer = (self._resolved(plan, k, beside, before)[0] for k in (step - 1, step))
                     change = np.maximum(change, 3 * np.abs(newer - older))
+                    # A spike narrower than the radius shows only with its area.
+                    blur = plan.radius / _REFINEMENT**step / self._system.scales.shortest
+                    change = np.where(change > _PLATEAU, max(1, blur) * change, change)
             except (_TooCostlyError, NotSplitError):
                 break
             error = np.nan_to_num(3 * change + floor, nan=np.inf, posinf=np.inf)
@@ -200,7 +206,8 @@ class Inversion:
     def _resolved(self, plan: _Plan, step: int, times: list[Fraction], before: bool) -> tuple[Floats, Floats]:
         shrink, variant = _REFINEMENT**-step, step + self._variant
         line = Line(plan.top, plan.radius * shrink, variant)
-        values, floor = line.summed(self._evaluated(line, None, [NOW])[NOW] * line.window()[:, None], times)
+        [(_, whole)] = self._segments(line, None, [NOW])
+        values, floor = line.summed(whole[NOW] * line.window()[:, None], times)
         for stage, finer in zip(plan.stages, [*plan.stages[1:], None], strict=False):
             radius = stage.radius * shrink
             near = _near(stage.delays, times, radius, radius if finer is None else 2 * stage.radius)
@@ -255,43 +262,59 @@ class Inversion:
         by_delay = defaultdict(list)
         for k, (tau, _) in enumerate(pairs):
             by_delay[tau].append(k)
-        terms = self._evaluated(line, stage, by_delay.keys())
         impulses = self.impulses() if window is None and self._impulsive else {}
-        window = line.window() if window is None else window
-        for tau, members in by_delay.items():
-            if tau in terms:
-                windowed = (terms[tau] - impulses.get(tau, 0)) * window[:, None]
-                values[members], floor[members] = line.summed(windowed, [pairs[k][1] for k in members])
+        for first, terms in self._segments(line, stage, by_delay.keys()):
+            window = line.window() if window is None else window
+            for tau in by_delay.keys() & terms.keys():
+                members, weights = by_delay[tau], window[first : first + len(terms[tau]), None]
+                after = [pairs[k][1] for k in members]
+                part, noise = line.summed((terms[tau] - impulses.get(tau, 0)) * weights, after, first)
+                values[members] += part
+                floor[members] += noise
                 if tau in impulses:
-                    floor[members] += line.summed(impulses[tau] * window[:, None], [pairs[k][1] for k in members])[1]
+                    floor[members] += line.summed(impulses[tau] * weights, after, first)[1]
         return values, floor
 
-    def _evaluated(self, line: Line, stage: Stage | None, wanted: Collection[Fraction]) -> dict[Fraction, Array]:
+    def _segments(
+        self, line: Line, stage: Stage | None, wanted: Collection[Fraction]
+    ) -> Iterator[tuple[int, dict[Fraction, Array]]]:
+        """The terms along the line, each time with the first point. They are kept if they fit in memory."""
         key = line, stage.radius if stage else None
-        known = self._terms[key][0] if key in self._terms else None
-        if known is None or not set(wanted) <= set(known):
-            delays = {NOW} if stage is None else {*wanted, *(known or ()), *stage.delays[:_FEW_DELAYS]}
-            horizon = self._horizon if stage is None else max(delays)
+        known = self._terms[key][0] if key in self._terms else ()
+        if not set(wanted) <= set(known):
+            delays = {NOW} if stage is None else {*wanted, *known, *stage.delays[:_FEW_DELAYS]}
+            if line.count * self._count * len(delays) > _MOST_ENTRIES:
+                # Worth the time only until there is a result with an error.
+                is_early = line.variant - self._variant <= 2
+                self._afford(line, len(wanted) / _MOST_SEGMENTS if is_early else len(wanted))
+                length = int(_MOST_ENTRIES / (self._count * len(wanted)))
+                for first in range(0, line.count, length):
+                    yield first, self._evaluated(line, line.points[first : first + length], stage, set(wanted))
+                return
             self._afford(line, len(delays))
-            size = max(self._system.scales.states, 3) ** 2
-            step = 96 if self._system.scales.sampled else max(16, _ENTRIES_AT_ONCE // size)
-            terms: dict[Fraction, Array] = defaultdict(lambda: np.zeros((line.count, self._count), dtype=complex))
-            with progress("evaluating the transform", line.count) as report:
-                for k in range(0, line.count, step):
-                    domain = Domain(
-                        line.points[k : k + step], horizon, line.top + 2 * line.radius, key[1], line.variant
-                    )
-                    for tau, part in self._system.terms(domain, delays).items():
-                        terms[tau][k : k + step] = part
-                    report(k)
-            self._terms[key] = delays, dict(terms)
-        return self._terms[key][1]
+            self._terms[key] = delays, self._evaluated(line, line.points, stage, delays)
+        yield 0, self._terms[key][1]
 
-    def _afford(self, line: Line, delays: int) -> None:
+    def _evaluated(
+        self, line: Line, points: Array, stage: Stage | None, delays: set[Fraction]
+    ) -> dict[Fraction, Array]:
+        horizon, radius = (self._horizon, None) if stage is None else (max(delays), stage.radius)
+        size = max(self._system.scales.states, 3) ** 2
+        step = 96 if self._system.scales.sampled else max(16, _ENTRIES_AT_ONCE // size)
+        terms: dict[Fraction, Array] = defaultdict(lambda: np.zeros((len(points), self._count), dtype=complex))
+        with progress("evaluating the transform", len(points)) as report:
+            for k in range(0, len(points), step):
+                domain = Domain(points[k : k + step], horizon, line.top + 2 * line.radius, radius, line.variant)
+                for tau, part in self._system.terms(domain, delays).items():
+                    terms[tau][k : k + step] = part
+                report(k)
+        return dict(terms)
+
+    def _afford(self, line: Line, delays: float) -> None:
         scales = self._system.scales
         samples = 1 + 30 * min(scales.sampled, line.top) / line.radius
         work = line.count * samples * scales.work
-        if work > _MOST_WORK or line.count * self._count * delays > _MOST_ENTRIES:
+        if work > _MOST_WORK or line.count * self._count * max(delays, 1) > _MOST_ENTRIES:
             raise _TooCostlyError
 
     def _limit(self, variant: int, horizon: Fraction) -> tuple[dict[Fraction, Floats], dict[Fraction, Floats]]:

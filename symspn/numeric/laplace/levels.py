@@ -61,6 +61,11 @@ class Scales:
         """For one point s, in units of about 10 ns."""
         return (100 + self.states**2 * (1 + self.states / 30)) * (1 + 8 * self.densities)
 
+    @property
+    def shortest(self) -> float:
+        """The briefest time in which a curve may rise and fall again."""
+        return min(filter(None, [*self.widths, *self.typical, self.rate and 1 / self.rate]), default=np.inf)
+
     def __or__(self, other: Scales) -> Scales:
         joined = (self.edges + other.edges, self.widths + other.widths, self.typical + other.typical)
         largest = (
