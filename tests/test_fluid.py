@@ -119,7 +119,7 @@ def near(simulated, exact):
 
 
 def test_thresholds_agree_with_simulation(monkeypatch):
-    monkeypatch.setattr("symspn.analysis.methods.simulation._SOME_EVENTS", 2e6)
+    monkeypatch.setattr("symspn.analysis.methods.simulation.Effort.SOME", 2e6)
     net = from_text(CONTROLLED)
     exact = spn.steady_state(net)
     assert exact.method == "fluid"

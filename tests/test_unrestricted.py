@@ -1,6 +1,7 @@
 """The methods for nets whose general clocks overlap freely."""
 
 import math
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,7 +16,7 @@ from tests.random_nets import build, random_transitions
 @pytest.fixture(autouse=True)
 def short_simulations(monkeypatch):
     """Small values settle for an absolute error sooner."""
-    monkeypatch.setattr("symspn.analysis.methods.simulation._SOME_EVENTS", 1e6)
+    monkeypatch.setattr("symspn.analysis.methods.simulation.Effort.SOME", 1e6)
 
 
 def covers(result, name, expected, tolerance=1e-4):
@@ -264,7 +265,7 @@ def test_an_unbounded_net_is_simulated_only_by_name(monkeypatch):
     found = spn.steady_state(queue(0.5), method="simulation")
     covers(found, "E(n)", 0.75)
     assert found.markings is None
-    monkeypatch.setattr("symspn.analysis.methods.simulation._MOST_EVENTS", 2e6)
+    monkeypatch.setattr("symspn.analysis.methods.simulation.Effort.MOST", 2e6)
     with pytest.raises(spn.UnsolvableError, match="no steady state"):
         spn.steady_state(queue(1.5), method="simulation")
 
@@ -281,6 +282,26 @@ def test_a_slow_mode_is_not_taken_for_the_steady_state():
     net.transition("fail", "Exp(1e-12)", output="broken", inhibit="broken")
     with pytest.warns(spn.SymspnWarning, match="'fail' could fire"):
         spn.steady_state(net, measures="length", method="simulation")
+
+
+@pytest.mark.parametrize("speed", [1, "q"])
+def test_a_simulated_rate_of_firing_beside_a_jump(speed):
+    """Until a second cycle can end, the repair ends with the density of the failure, 2 later."""
+    net = net_of({"p": 1, "q": 0}, {"fail": ("Exp(0.5)", "p", "q"), "mend": ("Det(2)", "q", "p", {"speed": speed})})
+    times = np.array([0, 1.9, 1.99, 2, 2.1, 3])
+    with warnings.catch_warnings(action="ignore"):
+        found = spn.transient(net, times, measures={"rate": "X(mend)"}, method="simulation", tolerance=0.03)
+    expected, error = (times >= 2) * 0.5 * np.exp(-0.5 * (times - 2)), found.error["rate"]
+    assert (np.abs(found["rate"] - expected) <= 1.5 * error).all() and (found["rate"] >= 0).all()
+    # With a speed that depends on the marking, the jumps are not known to lie at multiples of 2.
+    assert (error[[0, 1, 4, 5]] < 0.05).all() and error[3] < (0.05 if speed == 1 else 0.4)
+
+
+def test_a_simulated_clock_fires_only_at_its_ticks():
+    net = net_of({"p": 1}, {"tick": ("Det(0.1)", "p", "p")}, {"rate": "X(tick)"})
+    with pytest.warns(spn.SymspnWarning, match="impulses, one at t = 3"):
+        found = spn.transient(net, [2.95, 3, 3.02], method="simulation")
+    assert found["rate"].tolist() == [0, np.inf, 0]
 
 
 def test_a_trap_is_found_by_simulation():

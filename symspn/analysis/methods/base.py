@@ -173,11 +173,15 @@ def with_impulses(primitives: list[Expression], result: Curves, times: Times, fo
         if primitive.value == "X" and instants:
             hit = np.isin([float(t) for t in times], instants)
             values[hit], errors[hit] = np.inf, 0
-            notes.append(
-                f"{primitive} has impulses, the first at t = {min(instants):.10g}: it is infinite there and "
-                f"leaves them out elsewhere; Total({primitive}) counts them"
-            )
+            notes.append(impulse_note(primitive, min(instants)))
     return notes
+
+
+def impulse_note(primitive: Expression, first: float) -> str:
+    return (
+        f"{primitive} has impulses, one at t = {first:.10g}: it is infinite there and "
+        f"leaves them out elsewhere; Total({primitive}) counts them"
+    )
 
 
 def _cleaned(primitive: Expression, values: Floats, errors: Floats) -> tuple[Floats, Floats]:

@@ -61,6 +61,7 @@ class Engine:
             np.zeros((self.meters.count, count)),
             levels,
             [Timers.none(count) for _ in self._draws],
+            np.arange(count),
         )
 
     def run(self, walkers: Walkers, until: Floats, rng: np.random.Generator, most_turns: float = np.inf) -> Tally:

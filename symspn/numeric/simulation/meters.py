@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Meters:
 
     crossings: Sequence[int] = ()
     initial_levels = np.zeros(0)
+    # For some of the X: what is told the time, the replication and the worth of each firing.
+    listeners: Mapping[Expression, Callable[[Floats, Indices, Floats], None]] = {}
 
     def __init__(self, semantics: Semantics, depths: dict[Expression, int]) -> None:
         self._semantics, self.primitives = semantics, list(depths)
@@ -72,7 +74,11 @@ class Meters:
     def count_firings(self, atlas: Atlas, walkers: Walkers, fired: Indices) -> None:
         for k, t in enumerate(self.counted):
             if t is not None:
-                walkers.totals[self._rows[k]] += (fired == t) * self._value(atlas, walkers, walkers.marking, k)
+                worth = (fired == t) * self._value(atlas, walkers, walkers.marking, k)
+                walkers.totals[self._rows[k]] += worth
+                if self.listeners and (listener := self.listeners.get(self.primitives[k])):
+                    firing = np.flatnonzero(worth)
+                    listener(walkers.now[firing], walkers.numbers[firing], worth[firing])
 
     def _value(self, atlas: Atlas, walkers: Walkers, marking: Indices, k: int) -> Floats:
         return atlas.described.array[marking, k]

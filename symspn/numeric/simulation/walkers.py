@@ -61,10 +61,12 @@ class Walkers:
     totals: Floats
     levels: Floats
     timers: list[Timers]
+    numbers: Indices
 
     def part(self, chosen: Indices) -> Walkers:
         timers = [Timers(*(getattr(own, field.name)[..., chosen] for field in fields(own))) for own in self.timers]
-        return Walkers(self.marking[chosen], self.now[chosen], self.totals[:, chosen], self.levels[:, chosen], timers)
+        totals, levels = self.totals[:, chosen], self.levels[:, chosen]
+        return Walkers(self.marking[chosen], self.now[chosen], totals, levels, timers, self.numbers[chosen])
 
     def take_back(self, chosen: Indices, part: Walkers) -> None:
         self.marking[chosen], self.now[chosen] = part.marking, part.now

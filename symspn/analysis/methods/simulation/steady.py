@@ -1,0 +1,121 @@
+"""Long-run measures and mean times by simulation."""
+
+from __future__ import annotations
+
+import math
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from symspn.analysis.methods.simulation.replications import (
+    Batch,
+    Effort,
+    Estimate,
+    Job,
+    marking_shares,
+    note_unseen,
+)
+from symspn.analysis.workers import mapped
+from symspn.errors import LimitError, quoted
+from symspn.numeric.markov import Floats
+from symspn.numeric.simulation.engine import Tally
+from symspn.numeric.simulation.intervals import Sample, has_drifted
+from symspn.numeric.simulation.walkers import Walkers
+from symspn.progress import progress
+from symspn.statespace.marking import Marking
+
+_GROUP, _FEWEST_FIRINGS = 2048, 100
+
+
+def long_run(job: Job, effort: Effort, executor: Any) -> tuple[Floats, Floats, dict[Marking, float]]:
+    """Stages double in length. The warm-up is over once a stage looks like the one before it, in the measures
+    and in the tokens at its end, and each transition that can fire has done so often enough to have shown its
+    effect."""
+    semantics, engine = job.run.semantics, job.engine
+    groups: list[Any] = [None] * int(np.clip(2 * math.sqrt(effort.scale), 2, 32))
+    pilot = engine.started(64)
+    engine.run(pilot, np.full(64, np.inf), job.stream(4), 16)
+    end, previous, kept, seen = float(np.median(pilot.now)) or 1.0, None, 0, None
+    effort.replications, totals = effort.replications + _GROUP * len(groups), np.zeros(0)
+    with progress("simulating events") as report:
+        for stage in range(200):
+            results = list(mapped(partial(_stage, job, end * 2**stage, stage), list(enumerate(groups)), executor))
+            groups, tally = [walkers for walkers, _, _ in results], reduce(add, (tally for _, tally, _ in results))
+            sums, tokens = (
+                np.hstack([sums for *_, sums in results]),
+                np.hstack([np.vstack([g.marking, g.levels]) for g in groups]),
+            )
+            seen = tally if seen is None else seen + tally
+            effort.events += max(int(tally.fired.sum()), tokens.shape[1] * 50)
+            report(effort.events)
+            means = sums[:-1] / sums[-1]
+            rare = np.flatnonzero(seen.ready & tally.ready & (seen.fired < _FEWEST_FIRINGS))
+            drifts = (
+                previous is None
+                or has_drifted(previous[0], means, 3).any()
+                or has_drifted(previous[1], tokens, 3.5).any()
+            )
+            is_warm, previous = (
+                not drifts and not (len(rare) and effort.events < Effort.SOME * effort.scale),
+                (means, tokens),
+            )
+            totals = sums if kept < 2 or not is_warm else totals + sums
+            kept = kept + 1 if is_warm else 0
+            sample = Sample.of(totals[:-1] / totals[-1])
+            units = np.array([1 / totals[-1].mean() if p.value == "X" else 1 for p in job.primitives])
+            if (kept > 1 and effort.is_enough(sample.mean, sample.half_width(units))) or effort.is_spent:
+                break
+    if drifts:
+        raise LimitError(
+            f"the simulation had not settled after {effort.events:.1e} events, at t = {end * 2**stage:.3g}: the net "
+            "may have no steady state, as when a queue grows for ever, or reach it too slowly. Use `transient`"
+        )
+    if len(rare):
+        effort.notes.append(
+            f"{quoted(semantics.names(rare))} could fire but did so fewer than {_FEWEST_FIRINGS} times, so the errors "
+            "leave out what such firings do in the long run"
+        )
+    errors = sample.half_width(units)
+    note_unseen(effort, job.primitives, sample.is_unseen, errors)
+    return sample.mean, errors, marking_shares(job.run, np.hstack([group.marking for group in groups]))
+
+
+def _stage(job: Job, end: float, stage: int, group: tuple[int, Walkers | None]) -> tuple[Walkers, Tally, Floats]:
+    """Each replication ends its stages at times of its own, so that a periodic net is seen in every phase."""
+    engine, (number, walkers) = job.engine, group
+    walkers = walkers or engine.started(_GROUP)
+    rng, start = job.stream(0, number, stage), walkers.now.copy()
+    walkers.totals[:] = 0
+    until, turns = end * (1 + rng.random(_GROUP) / 3), 100 * Effort.MOST / _GROUP
+    tally = engine.run(walkers, until, rng, turns)
+    if (walkers.now < until * (1 - 1e-9)).any():
+        raise LimitError(
+            f"a replication took more than {turns:.0e} events before t = {end:.3g}; its rates may grow without bound"
+        )
+    return (
+        walkers,
+        tally,
+        np.array([*(engine.meters.total(walkers, p, 1) for p in job.primitives), walkers.now - start]),
+    )
+
+
+def passage_batch(job: Job, number: int) -> Batch:
+    engine, turns = job.engine, int(Effort.MOST / _GROUP)
+    walkers = engine.started(_GROUP)
+    tally = engine.run(walkers, np.full(_GROUP, np.inf), job.stream(1, number), turns)
+    marking = engine.atlas.numbers(walkers.marking)
+    if not (arrived := engine.atlas.stopped.array[marking]).all():
+        if not engine.is_dead(marking[~arrived]).any():
+            raise LimitError(
+                f"{job.passage} is above {walkers.now.mean():.3g}, or infinite: {(~arrived).sum():,} of {_GROUP:,} "
+                f"replications had not got there after {turns:,} events each. Use an analytic method, or Reached(...)"
+            )
+        return [Sample(_GROUP, *np.array([[0], [0], [0], [np.inf]]))], int(tally.fired.sum())
+    return [Sample.of(walkers.now[None])], int(tally.fired.sum())
+
+
+def mean_time(samples: list[Sample]) -> Estimate:
+    [sample] = samples
+    return (sample.most, np.zeros(1), False) if np.isinf(sample.most) else (sample.mean, sample.half_width(), False)
