@@ -158,6 +158,16 @@ def test_a_level_that_comes_to_rest():
     assert found["MeanTimeTo(level > 4)"] == math.inf
 
 
+@pytest.mark.parametrize(("method", "times"), [("fluid", [0, 0.25]), ("simulation", [0, 0.5])])
+def test_a_level_that_passes_a_threshold_is_on_it(method, times, monkeypatch):
+    """The level is 0.5 + min(t, W), for an exponential W; it starts after an immediate firing."""
+    monkeypatch.setattr("symspn.analysis.methods.simulation.Effort.SOME", 1e5)
+    net = net_of({"ready": 1, "on": 0}, {"go": ("Immediate", "ready", "on"), "stop": ("Exp(1)", "on", ())})
+    net.fluid("x", flow="on", initial=0.5, bound=2)
+    found = spn.transient(net, times, measures={"start": "P(x == 0.5 and on == 1)", "low": "P(x <= 1)"}, method=method)
+    assert found["start"].tolist() == [1, 0] and found["low"] == pytest.approx([1, 1], abs=1e-6)
+
+
 def test_simulation_takes_several_levels_and_general_delays():
     net = net_of({"on": 1, "off": 0}, {"stop": ("Det(1)", "on", "off"), "start": ("Uniform(2, 4)", "off", "on")})
     net.fluid("first", flow="2*on - 1")

@@ -304,6 +304,46 @@ def test_a_simulated_clock_fires_only_at_its_ticks():
     assert found["rate"].tolist() == [0, np.inf, 0]
 
 
+def test_a_clocked_net_that_starts_in_its_long_run():
+    """Two exponential stages, begun again every d."""
+    transitions = {"x": ("Exp(1)", "a", "b"), "y": ("Exp(1)", "b", ())}
+    transitions["reset"] = ("Det(d)", (), (), {"update": {"a": 1, "b": 0}})
+    net, d = net_of({"a": 1, "b": 0}, transitions, {"second": "E(b)"}, {"d": 1}), 1 - np.arange(16) / 8000
+    found = spn.sweep(net, over={"d": d.round(6)}, method="hybrid")
+    agrees(found, "second", (1 - (1 + d) * np.exp(-d)) / d)
+
+
+def test_the_rate_of_firing_where_a_density_starts_at_zero():
+    net = net_of({"a": 1, "b": 0}, {"x": ("Uniform(0, 2)", "a", "b"), "y": ("Det(1)", "b", ())})
+    found = spn.transient(net, [0, 1, 2, 3], measures={"x": "X(x)", "y": "X(y)"}, method="hybrid")
+    covers(found, "x", [0.5, 0.5, 0, 0])
+    covers(found, "y", [0, 0.5, 0.5, 0])
+    with pytest.warns(spn.SymspnWarning, match="missed the tolerance"):
+        fitted = spn.transient(net, [0], measures={"x": "X(x)"}, method="phase", order=16)
+    assert abs(fitted["x"][0] - 0.5) <= fitted.error["x"][0] < 0.5
+
+
+def test_a_delay_that_is_zero_or_continuous():
+    transitions = {"x": ("Mixture((0.25, Det(0)), (0.75, Exp(2)))", "a", "b"), "y": ("Exp(1)", "b", "a")}
+    covers(spn.steady_state(net_of({"a": 1, "b": 0}, transitions, {"a": "E(a)"}), method="hybrid"), "a", 3 / 11)
+
+
+def test_a_rare_long_delay_is_not_overlooked():
+    """It is never drawn, and makes half of the mean."""
+    transitions = {"x": ("Mixture((1 - 1e-12, Det(1)), (1e-12, Det(1e12)))", "a", "b"), "y": ("Exp(1)", "b", "a")}
+    with pytest.warns(spn.SymspnWarning) as caught:
+        found = spn.steady_state(net_of({"a": 1, "b": 0}, transitions, {"b": "E(b)"}), method="simulation")
+    assert "longer than the simulation" in str([x.message for x in caught])
+    assert abs(found["b"] - 1 / 3) <= found.error["b"]
+
+
+def test_replications_that_end_apart():
+    """The task ends if and only if its one sample is below the timeout."""
+    transitions = {"x": ("Exp(1)", "a", "b", {"policy": "pri"}), "k": ("Det(1)", "a", "n"), "r": ("Exp(1)", "n", "a")}
+    found = spn.steady_state(net_of({"a": 1, "b": 0, "n": 0}, transitions, {"b": "E(b)"}), method="simulation")
+    covers(found, "b", 1 - np.exp(-1))
+
+
 def test_a_trap_is_found_by_simulation():
     net = net_of({"a": 1, "b": 0}, {"go": ("Exp(1)", "a", "b"), "spin": ("Immediate", "b", "b")})
     with pytest.raises(spn.UnsolvableError, match=r"time stops.*'spin'"):

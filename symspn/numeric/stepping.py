@@ -86,17 +86,18 @@ def interpolated(
 ) -> Floats:
     """Between ticks, a polynomial through the nearest ones that no jump divides from the time.
 
-    The outputs that are `counted` include the firings at the ticks, which belong to no side at a jump.
+    The outputs that are `counted` include the firings at the ticks, which belong to no side at a jump. The
+    tick after a jump is no better, since it takes the samples that would round to 0.
     """
     per_cell, columns = int(lattice / stepper.step), np.arange(len(order))
-    series, impulses = history(stepper, steps_until(times[-1], stepper.step) + min(per_cell, 7), order.max())
+    series, impulses = history(stepper, steps_until(times[-1], stepper.step) + min(per_cell, 8), order.max())
     at_ticks, values = (
         series[:, order, columns] + impulses * counted / float(stepper.step),
         np.zeros((len(times), len(order))),
     )
     for k, t in enumerate(times):
         first = steps_until(t, lattice) * per_cell
-        for chosen, skipped in [(~counted, 0), (counted, 1)]:
+        for chosen, skipped in [(~counted, 0), (counted, 1 + (per_cell > 2))]:
             position = max(float(t / stepper.step), first)
             near = np.arange(max(first + skipped, int(position) - 6), min(first + per_cell, len(series)))[:13]
             near = near[np.argsort(np.abs(near - position), kind="stable")[:5]]

@@ -19,6 +19,7 @@ from symspn.numeric import extrapolation, stepping
 from symspn.numeric.delay import Delay, common_step, exact, listed_laws, speeds_of
 from symspn.numeric.expansion import phases, solve
 from symspn.numeric.expansion.search import Expanded, Search, too_large
+from symspn.numeric.extrapolation import Limit
 from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.numeric.outputs import Outputs, floats, placed
 from symspn.numeric.supplementary import markovian
@@ -171,6 +172,8 @@ class _Phase(_Expanding):
             if not phases.is_phase_type(self.delays[k], self.scope)
         }
         self.is_exact, self.fixed = not self._fitted, run.options.order
+        self._starts_at_once = any(piece.low == 0 for k in self._fitted for piece in laws[self.general[k]].pieces)
+        self._doubt_at_start: Floats | float = 0
 
     def phases(self, k: int, fineness: int) -> phases.Phases:
         return (
@@ -218,7 +221,16 @@ class _Phase(_Expanding):
             raise LimitError(f"its transient would take {work:.0e} operations; use an earlier time, or --method hybrid")
         found, _ = markovian.curves(chain, outputs.order, times, tolerance)
         self.impulses = found.impulses
+        if times[0] == 0 and self._starts_at_once:
+            # At every order the first stage also takes the samples that round to 0, which adds half to its rate.
+            self._doubt_at_start = np.abs(found.values[0]) / 2 * outputs.impulsive(self.graph)
         return found.values, found.errors
+
+    def in_time(self, solve: Callable[..., tuple[Floats, Floats]], times: Times, tolerance: float) -> Limit:
+        found = super().in_time(solve, times, tolerance)
+        if times[0] == 0:
+            found.errors[0] += self._doubt_at_start
+        return found
 
     def total_cdf(self, fineness: int, reward: Column, bound: Fraction, times: Times) -> tuple[Floats, Floats]:
         rate = floats(reward)

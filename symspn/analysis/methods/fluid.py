@@ -81,6 +81,10 @@ class Fluid(Method):
             spots = spots_of(run, passage)
             system = FluidSystem(spots, powers_of(run, spots, primitives), [without_totals(p)[1] for p in primitives])
             values, errors = _inverted(system, times, tolerance)
+            if times[0] == 0:
+                plain = [primitive.value in ("P", "E") for primitive in primitives]
+                values[0, plain] = system.at_start()[plain]
+                errors[0, plain] = 8 * ROUNDOFF * np.abs(values[0, plain])
             found |= dict(zip(primitives, zip(values.T, errors.T, strict=True), strict=True))
         return Solution(transient_measures(run, found))
 

@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 import sympy as sp
 
-from symspn.calculus.graphs import closed_classes_of
+from symspn.calculus.graphs import closed_classes_of, reachable
 from symspn.errors import LimitError
 from symspn.model.columns import Column
 from symspn.numeric.chains import frontal
@@ -68,6 +68,17 @@ class FluidSystem:
     def long_run(self, variant: int) -> Floats:
         s = self.rate * 10.0 ** (-80 - 10 * variant)
         return s * self.transform(np.array([s]), variant)[0]
+
+    def at_start(self) -> Floats:
+        """Before the level has left its threshold, which the transform does not show."""
+        graph, level = self._spots.graph, float(self._spots.level.initial)
+        chances, passing = np.eye(1, len(graph))[0], np.flatnonzero(graph.vanishing)
+        if graph.vanishing[0]:
+            source, target = self._rates[passing][:, passing].nonzero()
+            passing = passing[reachable(len(passing), source, target, np.array([0]))]
+            rates = self._rates[passing].toarray()
+            chances = fundamental(rates[:, passing], rates @ self._timed)[0] @ rates * self._timed
+        return chances @ (self._gains * level**self._power) @ self._sums
 
     def mean_time(self, variant: int) -> float:
         """For a first reward that is 1 until the graph stops."""

@@ -70,7 +70,7 @@ class Plan:
             )
         self.lattice = lattice or Fraction(scale)
         self.is_exact = self.blocks.is_clocked and bool(lattice) and not any(law.pieces for law in laws.values())
-        self.is_exact &= all(
+        self.is_exact = self.is_exact and all(
             pace == fastest and all((at / pace) % lattice == 0 for at, _ in delay.impulses)
             for delay, pace, fastest in timed
         )
@@ -154,18 +154,21 @@ class Plan:
         # A long vector gets a short memory, so that the whole stays a small multiple of it.
         kept = int(np.clip(4e6 / grid.size, 5, 40))
         right, turns = -(operator @ vector), max(2, min(rounds, 3000) // kept)
-        reduction = min(0.1, goal / (np.abs(right).sum() or 1))
-        vector += linalg.gcrotmk(operator, right, rtol=reduction, atol=1e-17, maxiter=turns, m=kept, k=kept // 2)[0]
+        # The system is singular, so a solver that is set on rounding noise adds any multiple of the solution.
+        if (imbalance := np.abs(right).sum()) > goal + 1e-15 * ticks:
+            reduction = min(0.1, goal / imbalance)
+            vector += linalg.gcrotmk(operator, right, rtol=reduction, atol=1e-17, maxiter=turns, m=kept, k=kept // 2)[0]
         after, earned, ended = advanced(vector)
         residual, time = float(np.abs(after - vector).sum()) + 1e-15 * ticks, ticks * float(grid.step)
-        if residual > 30 * goal + 1e-14 * ticks:
+        lost = abs(float(vector.sum() - start.sum()))
+        if residual > 30 * goal + 1e-14 * ticks or lost > 1e-6:
             raise LimitError(
-                f"the long run on a grid of {grid.size:,} states did not converge (residual {residual:.0e}); "
-                "use --method phase or simulation"
+                f"the long run on a grid of {grid.size:,} states did not converge "
+                f"(residual {max(residual, lost):.0e}); use --method phase or simulation"
             )
         if not renews and np.abs(after[~grid.spread(self.blocks.closed())]).sum() > tolerance / 10:
             raise UnsolvableError(
                 "the long run hangs on a firing that the delays rule out, or make too rare for a grid; "
                 "use --method phase"
             )
-        return earned / time, ended / time, residual / slowest * 10
+        return earned / time, ended / time, residual / slowest * 10 + lost

@@ -11,7 +11,7 @@ from symspn.model.expression import Expression
 from symspn.numeric.markov import Floats
 from symspn.numeric.simulation.atlas import Atlas
 from symspn.numeric.simulation.meters import Meters
-from symspn.numeric.simulation.sampling import sampler
+from symspn.numeric.simulation.sampling import sampling
 from symspn.numeric.simulation.walkers import Timers, Walkers
 from symspn.statespace.semantics import Semantics
 
@@ -22,13 +22,14 @@ _LONGEST_INSTANT = 200  # turns, after which a replication that stands still is 
 
 @dataclass
 class Tally:
-    """How often each transition has fired, and whether it has been seen ready to."""
+    """How often each transition has fired and has drawn a delay, and whether it has been seen ready to fire."""
 
     fired: Indices
+    drawn: Indices
     ready: np.ndarray
 
     def __add__(self, other: Tally) -> Tally:
-        return Tally(self.fired + other.fired, self.ready | other.ready)
+        return Tally(self.fired + other.fired, self.drawn + other.drawn, self.ready | other.ready)
 
 
 class Engine:
@@ -36,8 +37,8 @@ class Engine:
         self.semantics, self.meters = semantics, meters
         self.atlas = Atlas(semantics, stop, meters.describe, meters.crossings)
         self._general = np.array(semantics.general, dtype=np.intp)
-        drawn = [sampler(semantics, t) for t in semantics.general]
-        self._draws, self.typical = [draw for draw, _ in drawn], [length for _, length in drawn]
+        self._samplings = [sampling(semantics, t) for t in semantics.general]
+        self.typical = [own.typical for own in self._samplings]
         self._slack = [_SAME_INSTANT * length for length in self.typical]
         self._policies = [semantics.transitions[t].policy for t in semantics.general]
         # One more entry, for the turns at which nothing fires.
@@ -60,7 +61,7 @@ class Engine:
             np.zeros(count),
             np.zeros((self.meters.count, count)),
             levels,
-            [Timers.none(count) for _ in self._draws],
+            [Timers.none(count) for _ in self._samplings],
             np.arange(count),
         )
 
@@ -68,7 +69,8 @@ class Engine:
         """Each to its own time, with the firings at that very instant; or as far as it gets."""
         atlas, count = self.atlas, len(self.semantics.transitions)
         walkers.marking = atlas.numbers(walkers.marking)
-        active, turns, tally = np.arange(len(until)), 0, Tally(np.zeros(count, dtype=int), np.zeros(count, dtype=bool))
+        active, turns, self._drawn = np.arange(len(until)), 0, np.zeros(count, dtype=int)
+        tally = Tally(np.zeros(count, dtype=int), self._drawn, np.zeros(count, dtype=bool))
         self._settle(walkers, rng)
         while len(active) and turns < most_turns:
             part, ends, moving = walkers.part(active), until[active], np.ones(len(active), dtype=bool)
@@ -90,8 +92,17 @@ class Engine:
                 tokens = atlas.tokens.array[walkers.marking].T
                 atlas.clear()
                 walkers.marking = atlas.numbers(tokens)
+        tally.ready |= atlas.pace.array[np.unique(walkers.marking)].any(axis=0)
         walkers.marking = atlas.tokens.array[walkers.marking].T
         return tally
+
+    def unseen_tails(self, tally: Tally, count: int, length: float) -> dict[int, float]:
+        """For each clock that is seldom cut short: the share of its mean delay that runs of this length miss."""
+        return {
+            t: own.beyond(length * float(self.semantics.fixed_pace(t) or 1))
+            for t, own in zip(self.semantics.general, self._samplings, strict=True)
+            if tally.fired[t] and tally.drawn[t] - tally.fired[t] < count
+        }
 
     def _refuse_traps(self, walkers: Walkers, stuck: np.ndarray) -> None:
         for k in np.flatnonzero(stuck)[:1]:
@@ -141,7 +152,8 @@ class Engine:
 
     def _settle(self, walkers: Walkers, rng: np.random.Generator) -> None:
         for k, timers in enumerate(walkers.timers):
-            timers.settle(self._policies[k], self.atlas.servers.array[walkers.marking, k], self._draws[k], rng)
+            busy = self.atlas.servers.array[walkers.marking, k]
+            self._drawn[self._general[k]] += timers.settle(self._policies[k], busy, self._samplings[k].draw, rng)
 
     def _break_ties(self, walkers: Walkers, paces: list[Floats], fired: Indices, rng: np.random.Generator) -> None:
         due = np.array(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -73,6 +74,18 @@ class FluidMeters(Meters):
         super().advance(atlas, walkers, wait)
         flow, low, high = (atlas.described.array[walkers.marking, k : 3 * len(self._levels) : 3].T for k in range(3))
         walkers.levels = np.clip(walkers.levels + flow * wait, low, high)
+
+    def present(self, atlas: Atlas, walkers: Walkers, primitive: Expression) -> Floats:
+        """A level that is just passing a threshold is on it, though its band is already the next."""
+        tokens, markings = walkers.marking.copy(), atlas.numbers(walkers.marking)
+        table = atlas.described.array[markings]
+        for k, level in enumerate(self._levels if primitive.value != "X" else ()):
+            band = tokens[self._semantics.places[level.band]]
+            low, high = (np.isclose(walkers.levels[k], table[:, 3 * k + j], rtol=1e-12, atol=0) for j in (1, 2))
+            band += band % 2 * (1 * high - low)
+        markings = atlas.numbers(tokens)
+        tokens = np.where(atlas.vanishing.array[markings] | atlas.stops, walkers.marking, tokens)
+        return super().present(atlas, replace(walkers, marking=tokens), primitive)
 
     def _value(self, atlas: Atlas, walkers: Walkers, marking: Indices, k: int) -> Floats:
         return self._evaluated(self._integrands[k], atlas.described.array[marking], walkers.levels)

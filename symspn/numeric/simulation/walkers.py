@@ -37,7 +37,8 @@ class Timers:
                 self.sample[source, walkers],
             )
 
-    def settle(self, policy: str, busy: Indices, draw: Sampler, rng: np.random.Generator) -> None:
+    def settle(self, policy: str, busy: Indices, draw: Sampler, rng: np.random.Generator) -> int:
+        """Returns the number of delays drawn."""
         if policy == "prd":
             np.minimum(self.held, busy, out=self.held)
         elif policy == "pri":
@@ -45,11 +46,13 @@ class Timers:
         starting = np.flatnonzero(self.held < busy)
         if len(starting) and (more := busy[starting].max() - len(self.remaining)) > 0:
             self.remaining, self.sample = (np.pad(part, [(0, more), (0, 0)]) for part in (self.remaining, self.sample))
+        drawn = 0
         while len(starting):
-            slot = self.held[starting]
+            slot, drawn = self.held[starting], drawn + len(starting)
             self.remaining[slot, starting] = self.sample[slot, starting] = draw(rng, len(starting))
             self.held[starting] = slot + 1
             starting = starting[slot + 1 < busy[starting]]
+        return drawn
 
 
 @dataclass

@@ -9,14 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from symspn.analysis.methods.simulation.replications import (
-    Batch,
-    Effort,
-    Estimate,
-    Job,
-    marking_shares,
-    note_unseen,
-)
+from symspn.analysis.methods.simulation.replications import Batch, Effort, Estimate, Job, marking_shares, note_unseen
 from symspn.analysis.workers import mapped
 from symspn.errors import LimitError, quoted
 from symspn.numeric.markov import Floats
@@ -26,19 +19,19 @@ from symspn.numeric.simulation.walkers import Walkers
 from symspn.progress import progress
 from symspn.statespace.marking import Marking
 
-_GROUP, _FEWEST_FIRINGS = 2048, 100
+_GROUP, _MOST_GROUPS, _FEWEST_FIRINGS = 2048, 512, 100
 
 
-def long_run(job: Job, effort: Effort, executor: Any) -> tuple[Floats, Floats, dict[Marking, float]]:
+def long_run(job: Job, effort: Effort, executor: Any, count: int = 0) -> tuple[Floats, Floats, dict[Marking, float]]:
     """Stages double in length. The warm-up is over once a stage looks like the one before it, in the measures
-    and in the tokens at its end, and each transition that can fire has done so often enough to have shown its
-    effect."""
-    semantics, engine = job.run.semantics, job.engine
-    groups: list[Any] = [None] * int(np.clip(2 * math.sqrt(effort.scale), 2, 32))
+    and in the tokens at its end, each transition that can fire has done so often enough to have shown its
+    effect, and the stage is longer than the delays that matter. `count` is the number of groups."""
+    engine, count = job.engine, count or int(np.clip(2 * math.sqrt(effort.scale), 2, 32))
+    groups: list[Any] = [None] * count
     pilot = engine.started(64)
     engine.run(pilot, np.full(64, np.inf), job.stream(4), 16)
     end, previous, kept, seen = float(np.median(pilot.now)) or 1.0, None, 0, None
-    effort.replications, totals = effort.replications + _GROUP * len(groups), np.zeros(0)
+    totals, errors = np.zeros((2, 1))
     with progress("simulating events") as report:
         for stage in range(200):
             results = list(mapped(partial(_stage, job, end * 2**stage, stage), list(enumerate(groups)), executor))
@@ -52,34 +45,48 @@ def long_run(job: Job, effort: Effort, executor: Any) -> tuple[Floats, Floats, d
             report(effort.events)
             means = sums[:-1] / sums[-1]
             rare = np.flatnonzero(seen.ready & tally.ready & (seen.fired < _FEWEST_FIRINGS))
+            tails = engine.unseen_tails(tally, tokens.shape[1], end * 2**stage / 2)
+            tails = {t: share for t, share in tails.items() if share > effort.tolerance / 3}
             drifts = (
                 previous is None
                 or has_drifted(previous[0], means, 3).any()
                 or has_drifted(previous[1], tokens, 3.5).any()
             )
-            is_warm, previous = (
-                not drifts and not (len(rare) and effort.events < Effort.SOME * effort.scale),
-                (means, tokens),
-            )
+            is_warm, previous = not drifts and (effort.is_long or not (len(rare) or tails)), (means, tokens)
             totals = sums if kept < 2 or not is_warm else totals + sums
             kept = kept + 1 if is_warm else 0
             sample = Sample.of(totals[:-1] / totals[-1])
             units = np.array([1 / totals[-1].mean() if p.value == "X" else 1 for p in job.primitives])
-            if (kept > 1 and effort.is_enough(sample.mean, sample.half_width(units))) or effort.is_spent:
+            errors, before = sample.half_width(units), errors
+            if (kept > 1 and effort.is_enough(sample.mean, errors)) or effort.is_spent:
                 break
+            # Replications that end in different closed classes never come to agree; only more of them help.
+            stuck = (errors > 0.93 * before) & (errors > 0.9 * effort.tolerance * np.maximum(1, np.abs(sample.mean)))
+            if kept > 3 and count < _MOST_GROUPS and stuck.any():
+                return long_run(job, effort, executor, min(_MOST_GROUPS, 4 * count))
     if drifts:
         raise LimitError(
             f"the simulation had not settled after {effort.events:.1e} events, at t = {end * 2**stage:.3g}: the net "
             "may have no steady state, as when a queue grows for ever, or reach it too slowly. Use `transient`"
         )
-    if len(rare):
-        effort.notes.append(
-            f"{quoted(semantics.names(rare))} could fire but did so fewer than {_FEWEST_FIRINGS} times, so the errors "
-            "leave out what such firings do in the long run"
-        )
-    errors = sample.half_width(units)
+    effort.replications += _GROUP * count
+    _note_doubts(effort, job.run.semantics.names(rare), job.run.semantics.names(tails))
+    errors = errors + max(tails.values(), default=0) * np.abs(sample.mean)
     note_unseen(effort, job.primitives, sample.is_unseen, errors)
     return sample.mean, errors, marking_shares(job.run, np.hstack([group.marking for group in groups]))
+
+
+def _note_doubts(effort: Effort, rare: list[str], long: list[str]) -> None:
+    if rare:
+        effort.notes.append(
+            f"{quoted(rare)} could fire but did so fewer than {_FEWEST_FIRINGS} times, so the errors "
+            "leave out what such firings do in the long run"
+        )
+    if long:
+        effort.notes.append(
+            f"part of the mean delay of {quoted(long)} comes from samples longer than the simulation; "
+            "the errors are wider by that share"
+        )
 
 
 def _stage(job: Job, end: float, stage: int, group: tuple[int, Walkers | None]) -> tuple[Walkers, Tally, Floats]:
