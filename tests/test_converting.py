@@ -57,7 +57,8 @@ def test_greatspn_gets_the_measures_that_it_has_words_for(tmp_path):
     net = mg122()
     net.measure("cost", "2*E(low) - w*X(low_serve)")
     net.measure("ratio", "v1/v2")
-    spn.save(net, path := tmp_path / "net.pnpro")
+    with pytest.warns(spn.SymspnWarning, match="will not see the measures 'ratio'"):
+        spn.save(net, path := tmp_path / "net.pnpro")
     path.write_text(re.sub(r"<\?symspn.*\?>", "", path.read_text()))
     expected = {name: x for name, x in spn.steady_state(net).items() if name != "ratio"}
     assert dict(spn.steady_state(spn.load(path))) == expected

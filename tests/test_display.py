@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -14,7 +15,7 @@ import pygraphviz
 import pytest
 
 import symspn as spn
-from tests.helpers import ROOT, command, from_text, mg122, model, model_text
+from tests.helpers import ROOT, command, from_text, mg122, model, model_text, net_of
 
 HOSTILE = ["<script>alert(1)</script>", r"\input{x} 100% $a_b$ & é λ 队", '"]; x -> y [label="&lt;\\N', "=1+1"]
 
@@ -187,3 +188,34 @@ def test_the_notebook_runs():
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
     assert {"image/svg+xml", "text/latex", "image/png"} <= {kind for data in shown for kind in data}
     assert any("752.3277" in data.get("text/latex", "") for data in shown)
+
+
+def machine(fail, repair):
+    transitions = {"fail": (f"Exp(`{fail}`)", "up", "down"), "mend": (f"Exp(`{repair}`)", "down", "up")}
+    return net_of({"up": 1, "down": 0}, transitions, {"A": "E(up)"}, {fail: 1, repair: 2})
+
+
+@pytest.mark.parametrize("names", [("lam", "lambda"), ("mu1", "mu_1"), ("μ", "mu")])
+def test_two_parameters_never_look_alike(names):
+    [terms] = re.findall(r"\\frac\{.*\}\{(.*) \+ (.*)\}", spn.formula(machine(*names)).latex())
+    assert terms[0] != terms[1]
+
+
+def test_a_parameter_e_is_not_the_base_of_the_exponential():
+    net = net_of({"a": 1, "b": 0}, {"x": ("Exp(e)", "a", ()), "y": ("Det(1)", "a", "b")}, {"B": "E(b)"}, {"e": 2})
+    assert r"\exp\left(- e\right)" in spn.formula(net).latex()
+
+
+def test_a_name_with_a_sign_in_it_is_not_read_as_arithmetic():
+    assert str(spn.formula(machine("fail-rate", "mu"))) == "A = mu/(`fail-rate` + mu)"
+
+
+def test_a_formula_pickles():
+    again = pickle.loads(pickle.dumps(spn.formula(machine("lam", "mu"))))
+    assert again.evaluate()["A"] == pytest.approx(2 / 3) and len(again.probabilities) == 2
+
+
+@pytest.mark.parametrize(("name", "file"), [("report", "a.pdf"), ("steady", "a.xlsx"), ("steady", "a.html")])
+def test_a_file_never_holds_other_than_its_suffix_says(name, file, tmp_path):
+    result = command(name, model_text("mg122"), "--output", str(tmp_path / file))
+    assert result.exit_code == 2 and "cannot be written as" in result.stderr and not (tmp_path / file).exists()

@@ -102,6 +102,7 @@ def test_the_expolynomial_of_oris_is_normalized_afresh(edited):
         ("repair.PNPRO", {'delay="lam"': 'delay="lam*#up"'}),
         ("repair.PNPRO", {'delay="lam"': 'delay="when #up == 2: 2*lam; when #up == 1: lam; ever 9;"'}),
         ("repair.PNPRO", {'delay="lam"': 'delay="If[!(#up != 2) &amp;&amp; True, 0.5, Max[lam, 0]]"'}),
+        ("repair.PNPRO", {'delay="lam"': 'delay="lam*(1 + Binomial[#up, 2])"'}),
         ("repair.PNPRO", {'marking="N"': 'marking="(2*N + 1)/2"'}),
         ("repair.net", {"fail -1 0": "fail -510 1", "|2\n": "|1\nwhen #up /= 1 | #down > 5 : 0.5; ever lam;\n|2\n"}),
         ("repair.net", {"fail -1 0": "fail -510 1", "|2\n": "|1\nlam\n\n*#up\n|2\n"}),
@@ -261,6 +262,8 @@ REFUSED = [
     ("repair.net", {"fail -1 0": "fail -1 -3"}, r"line 10.*table by load"),
     ("repair.net", {"up -1": "up -10001"}, r"line 6.*colours"),
     ("repair.net", {"f 1 2 2 2": "f 1 2 2 1"}, r"line 16.*goes on"),
+    ("repair.PNPRO", {"I[d]": "Sin[x]*R[0,1]"}, r"'Sin' in .* no counterpart"),
+    ("timenet.xml", {"deterministicT": "generalT", 'delay="d"': 'delay="ERLANG(4,2);"'}, r"line 8.*ERLANG"),
     ("timenet.xml", {'"eDSPN"': '"SCPN"'}, r"line 2.*SCPN"),
     ("timenet.xml", {"deterministicT": "generalT", 'delay="d"': 'delay="WEIBULL(1,2);"'}, r"line 8.*WEIBULL"),
     ("timenet.xml", {'expression="4.0"': 'expression="2*life"'}, r"line 17.*defined by itself"),
@@ -277,6 +280,13 @@ REFUSED = [
 def test_what_cannot_be_read_is_named(name, edits, message, edited):
     with pytest.raises(spn.ModelError, match=message):
         edited(name, edits)
+
+
+def test_a_net_file_without_its_other_half(tmp_path):
+    text = (FOREIGN / "repair.net").read_text(encoding="utf-8")
+    (tmp_path / "repair.net").write_text(text.replace("repair -5.100000e+02", "repair -2"), encoding="utf-8")
+    with pytest.warns(spn.SymspnWarning, match="no .def file"):
+        spn.load(tmp_path / "repair.net")
 
 
 def test_a_huge_file_is_refused():

@@ -74,6 +74,7 @@ def test_options(clean, typed):
         ["transient", "--times=0,5;1,5"],
         ["transient", "--times=0,05"],
         ["transient", "--times=0,5 1,5"],
+        ["transient", "--times=0,5, 1,5"],
         ["steady", "--set=lam=0,5"],
         ["steady", "--tolerance=0,001"],
         ["sweep", "--over=lam=0,1:0,9:5"],

@@ -20,6 +20,7 @@ from symspn.model.measures import Selection, selected, steady_only
 from symspn.model.net import Net, blaming
 from symspn.model.scope import Scope, holds
 from symspn.printing import python, text
+from symspn.statespace.marking import Marking
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,8 +112,12 @@ def _derived(run: Run, budget: float | None) -> Formula:
         fixed=Frozen(run.fixed()),
         _run=run,
         _internal=internal,
-        _probabilities=lambda: Derivation(run, budget).probabilities(),
+        _probabilities=partial(_probabilities, run, budget),
     )
+
+
+def _probabilities(run: Run, budget: float | None) -> Mapping[Marking, sp.Expr]:
+    return Derivation(run, budget).probabilities()
 
 
 def fixed_text(fixed: Mapping[str, sp.Expr]) -> str:

@@ -12,9 +12,11 @@ import sympy as sp
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.formula import fixed_text
 from symspn.analysis.results import Frozen, Printable
-from symspn.analysis.run import Run, Values, symbolically
+from symspn.analysis.run import Run, Values, parsed_values, symbolically
 from symspn.calculus.linear import Matrix
 from symspn.errors import LimitError
+from symspn.model.checks import Names
+from symspn.model.measures import Selection, selected
 from symspn.model.net import Net, blaming
 from symspn.printing import text
 from symspn.statespace.marking import Marking
@@ -69,13 +71,20 @@ class Kernels(Printable):
     def latex(self) -> str:
         s = text.latex(self.s)
         heads = [rf"\mathbf{{K}}({s})", rf"\mathbf{{E}}({s})", r"\alpha", r"\Phi"]
-        rows = [f"{head} &= {text.latex(matrix)}" for head, matrix in zip(heads, self.matrices().values(), strict=True)]
-        return text.aligned(rows, self.conditions)
+        matrices = list(self.matrices().values())
+        names = text.names_in([*matrices, *self.conditions])
+        rows = [f"{head} &= {text.latex(matrix, names)}" for head, matrix in zip(heads, matrices, strict=True)]
+        return text.aligned(rows, self.conditions, names)
 
 
-def kernels(net: Net, *, values: Values = None, budget: float | None = None) -> Kernels:
-    """K(s), E(s), α and Φ. The parameters stay symbols as they do in `formula`."""
+def kernels(net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None) -> Kernels:
+    """K(s), E(s), α and Φ. The parameters stay symbols as they do in `formula`.
+
+    The kernels are the same for any `measures`, which are only checked.
+    """
     with blaming(net):
+        if measures is not None:
+            Names(net, selected(net, measures), parsed_values(values))
         return symbolically(net, values, {}, partial(_derived, budget=budget))
 
 

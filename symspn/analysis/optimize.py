@@ -114,7 +114,8 @@ def optimize(
         others = selected(net, measures) if measures is not None or net.measures else {}
         shown = dict([measure]) | (steady_only(dict([measure]) | others, asked_for=measures is not None))
         state = steady_result(Run(net, best[1].values_at(best[0].point), shown, options=settings))
-        grid = {name: _grid(*box[name], name in whole, 60 if len(box) == 1 else 20) for name in box}
+        count = 20 if len(box) > 1 else 400 if state.method == "symbolic" else 60
+        grid = {name: _grid(*box[name], name in whole, count) for name in box}
         around = partial(sweep, copy.copy(net), over=grid, values=given, measures=dict([measure]))
         again = partial(around, **vars(replace(settings, executor=None)))
         return _result(state, measure[0], box, axes, *best, again)

@@ -11,8 +11,10 @@ from symspn.typed import plain_signs, unquoted
 
 _MOST_POINTS = 1_000_000
 _NUMBER = r"[-+]?(?:[0-9]{1,50}\.?[0-9]{0,50}|\.[0-9]{1,50})(?:[eE][-+]?[0-9]{1,3})?"
-# 0,05 and 1,000; 0,5:10:11; and commas inside the items of a list with other separators.
-_DECIMAL_COMMA = re.compile(r"\d[, ]0\d|(?:^|[,:])\d+,\d+:|\d,\d+(?:\s*;|\s+[\d.])|(?:;\s*|\d\s+)\d+,\d|:\d+,\d+:")
+# 0,05 and 1,000; 0,5:10:11; and commas inside the items of a list with other separators, or with ", ".
+_DECIMAL_COMMA = re.compile(
+    r"\d[, ]0\d|(?:^|[,:])\d+,\d+:|\d,\d+(?:\s*;|\s+[\d.])|(?:;\s*|\d\s+)\d+,\d|:\d+,\d+:|\d,\d+,\s+\d+,\d"
+)
 
 
 def quantity(text: str, option: str) -> float:

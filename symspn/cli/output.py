@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import singledispatch
 from typing import Any
 
@@ -22,7 +22,7 @@ from symspn.analysis.sensitivity import Sensitivity
 from symspn.analysis.sweep import Sweep
 from symspn.analysis.transform import TransientFormula
 from symspn.analysis.transient import Transient
-from symspn.printing.text import latex, readable
+from symspn.printing.text import latex, names_in, readable
 
 
 def rendered(result: Any, format: str) -> str:
@@ -58,8 +58,8 @@ def _numeric(result: Numeric) -> dict[str, Any]:
     return facts | dict(result.facts) | {"measures": measures}
 
 
-def _both(expression: sp.Basic) -> dict[str, str]:
-    return {"formula": readable(expression), "latex": latex(expression)}
+def _both(expression: sp.Basic, names: Collection[str] = ()) -> dict[str, str]:
+    return {"formula": readable(expression), "latex": latex(expression, names)}
 
 
 def _context(conditions: Iterable[sp.Basic], fixed: Mapping[str, sp.Expr]) -> dict[str, Any]:
@@ -120,7 +120,8 @@ def _(result: Sensitivity) -> dict[str, Any]:
 
 @_object.register
 def _(result: Formula | TransientFormula) -> dict[str, Any]:
-    return {"measures": {name: _both(x) for name, x in result.items()}} | _context(result.conditions, result.fixed)
+    names = names_in(result.values())
+    return {"measures": {key: _both(x, names) for key, x in result.items()}} | _context(result.conditions, result.fixed)
 
 
 @_object.register

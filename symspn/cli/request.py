@@ -21,6 +21,7 @@ from symspn.errors import ModelError, shorten
 from symspn.typed import one_of, unquoted
 
 _SUFFIXES = {".json": "json", ".csv": "csv", ".tex": "latex", ".py": "python"}
+_OTHER_DOCUMENTS = (".xls", ".xlsx", ".ods", ".tsv", ".doc", ".docx", ".odt", ".htm", ".html", ".xml", ".yaml")
 _FORMATS = ("table", "json", "csv", "latex", "python")
 _AS_THEY_ARE = ("method", "chain", "order", "seed")
 _NUMBERS = ("tolerance", "budget", "max_markings", "step")
@@ -74,6 +75,8 @@ class Request:
             raise ModelError("only a steady-state `formula` has the format python; use json here")
         if self["output"] and not self["format"] and self["output"].suffix.lower() in (".png", ".svg", ".pdf"):
             raise ModelError(f"--output is for the numbers; for a picture, write --plot {self['output']}")
+        if self["output"] and not self["format"] and (suffix := self["output"].suffix.lower()) in _OTHER_DOCUMENTS:
+            raise ModelError(f"results cannot be written as {suffix}; use .csv, .json, .tex or .txt, or `report`")
         if self["plot"]:
             from symspn.display.images import format_of
 

@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable
 from html import escape
 
-import sympy as sp
 from latex2mathml.converter import convert
 
 from symspn.display.sections import Block, Equation, Picture, Remark, Table
@@ -51,7 +50,7 @@ def _set(block: Block, prefix: str) -> str:
     if isinstance(block, Table):
         return f'<div class="wide">{table(block)}</div>'
     if isinstance(block, Equation):
-        return f'<div class="wide">{_mathml(block.left, block.right)}</div>'
+        return f'<div class="wide">{_mathml(block.latex())}</div>'
     return f'<div class="wide" role="img" aria-label="{escape(block.description)}">{_inline(block, prefix)}</div>'
 
 
@@ -74,7 +73,7 @@ def _inline(picture: Picture, prefix: str) -> str:
     return re.sub(r"<[^<>]*>", own, svg[svg.index("<svg") :])
 
 
-def _mathml(left: str, right: sp.Basic) -> str:
+def _mathml(formula: str) -> str:
     """Users' words bypass the converter."""
     words: list[str] = []
 
@@ -82,6 +81,6 @@ def _mathml(left: str, right: sp.Basic) -> str:
         words.append(word)
         return rf"\text{{WORD{len(words) - 1}}}"
 
-    markup = convert(text.with_words(f"{left} {'=' * bool(left)} {text.latex(right)}", held_back))
+    markup = convert(text.with_words(formula, held_back))
     markup = re.sub(r"<math[^>]*>", "<math>", markup, count=1).replace(' fence="true"', ' lspace="0" rspace="0"')
     return re.sub(r"<mtext>WORD(\d+)</mtext>", lambda x: f"<mtext>{escape(words[int(x[1])])}</mtext>", markup)

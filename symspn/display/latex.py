@@ -32,7 +32,7 @@ def _set(block: str | Remark | Table | Equation) -> str:
         return rf"\emph{{{text.escaped(block.text)}}}"
     if isinstance(block, Table):
         return "\n\n".join(map(_table, _narrow(block)))
-    formula = f"{block.left} {'=' * bool(block.left)} {text.latex(block.right)}".strip()
+    formula = block.latex()
     if len(formula) > _LONGEST_BOX:  # TeX has no box so wide, but breaks a formula in a paragraph
         return (
             rf"{{\raggedright {text.escaped(text.with_words(block.left, str) + ' = ' + text.plain(block.right))}\par}}"

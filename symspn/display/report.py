@@ -13,12 +13,14 @@ from symspn.analysis.options import Options
 from symspn.analysis.run import Values
 from symspn.display import html, latex
 from symspn.display.sections import Remark, Sections
-from symspn.errors import warn
+from symspn.errors import ModelError, warn
 from symspn.formats.files import write_text
 from symspn.model.grammar import Quantity
 from symspn.model.measures import Selection
 from symspn.model.net import Net, blaming
 from symspn.typed import one_of
+
+_FORMATS = {"": "html", ".html": "html", ".htm": "html", ".tex": "latex"}
 
 
 def report(
@@ -39,8 +41,10 @@ def report(
     `times` are those of the transient section, and `over` adds a sweep.
     """
     with blaming(net):
-        is_tex = path is not None and Path(path).suffix.lower() == ".tex"
-        format = one_of("format for a report", format or ("latex" if is_tex else "html"), ["html", "latex"])
+        suffix = "" if path is None else Path(path).suffix.lower()
+        if format is None and suffix not in _FORMATS:
+            raise ModelError(f"a report cannot be written as {suffix}; name an .html file, or a .tex file to compile")
+        format = one_of("format for a report", format or _FORMATS[suffix], ["html", "latex"])
         check_method(Options.of(method, tolerance, options), transient=False)
         sections = list(
             Sections(net, values, measures, times, over, {"method": method, "tolerance": tolerance, **options})

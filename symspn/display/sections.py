@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,7 +31,7 @@ from symspn.printing import text
 from symspn.printing.abbreviate import abbreviated
 
 _MOST_ROWS, _MOST_TERMS, _QUICK_MARKINGS, _SMALL_GRAPH = 21, 6000, 2000, 25
-_BUDGET = DEFAULT_BUDGET / 10
+_BUDGET, _WIDEST_SPAN = DEFAULT_BUDGET / 10, 300
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Equation:
-    """The left side is LaTeX; without one, the right side is a condition."""
+    """The left side is LaTeX; without one, the right side is a condition. `names` are those of its whole section."""
 
     left: str
     right: sp.Basic
+    names: Collection[str]
+
+    def latex(self) -> str:
+        return f"{self.left} {'=' * bool(self.left)} {text.latex(self.right, self.names)}".strip()
 
 
 @dataclass(frozen=True)
@@ -178,16 +182,18 @@ def _other_keys(transition: Any) -> str:
 
 
 def _equations(
-    formulas: Mapping[str, sp.Expr], conditions: Iterable[sp.Basic], head: Callable[[str], str], command: str
+    formulas: Mapping[str, sp.Expr], conditions: Sequence[sp.Basic], head: Callable[[str], str], command: str
 ) -> list[Block]:
     if sum(1 for x in formulas.values() for _ in sp.preorder_traversal(x)) > 10 * _MOST_TERMS:
         raise LimitError(f"they are too long to read; `{command}` prints them")
     short, definitions = abbreviated(formulas)
     if sum(1 for x in [*short.values(), *definitions.values()] for _ in sp.preorder_traversal(x)) > _MOST_TERMS:
         raise LimitError(f"they are too long to read; `{command}` prints them")
-    blocks: list[Block] = [Equation(head(name), x) for name, x in short.items()]
-    blocks += ["where", *(Equation(text.latex(name), x) for name, x in definitions.items())] if definitions else []
-    return [*blocks, "provided that", *stated] if (stated := [Equation("", x) for x in conditions]) else blocks
+    names = text.names_in([*short.values(), *definitions, *definitions.values(), *conditions])
+    blocks: list[Block] = [Equation(head(name), x, names) for name, x in short.items()]
+    if definitions:
+        blocks += ["where", *(Equation(text.latex(name, names), x, names) for name, x in definitions.items())]
+    return [*blocks, "provided that", *(Equation("", x, names) for x in conditions)] if conditions else blocks
 
 
 def _fixed(fixed: Mapping[str, sp.Expr]) -> list[str]:
@@ -214,6 +220,8 @@ def _horizon(run: Run) -> float:
         for law in run.semantics.laws.values()
         for middle in [law.landmarks[len(law.landmarks) // 2 :][:1] or [x.high for x in law.pieces if x.high.is_finite]]
     ]
+    if run.periods().is_nested and max(lengths) > _WIDEST_SPAN * min(filter(None, lengths), default=np.inf):
+        raise LimitError("nested delays of such different lengths take long to follow; choose the times with --times")
     if not any(lengths):
         outflow = np.bincount(graph.source, graph.pace.map(scope.typical, float), len(graph))[~graph.vanishing]
         lengths = [1 / rate for rate in outflow if rate] or [1]

@@ -59,7 +59,7 @@ def distribution_of(draft: Draft, name: str, density: Expression) -> Distributio
     spread = [(*ends, joined("+", heights)) for ends, heights in pieces.items()]
     lumped, mass = _masses(draft, chances, spread)
     if is_rounded := 1e-12 < abs(mass - 1) < _ROUNDING:
-        draft.warn("transitions", name, f"the mass of its density is {mass:.10g}, which is taken for a rounded 1")
+        draft.warn("transitions", name, f"the mass of its density is {mass:.14g}, which is taken for a rounded 1")
     if not spread:
         branches = [(over(chance, chances), law) for chance, law in branches] if is_rounded else branches
         return branches[0][1] if [chance for chance, _ in branches] == [_ONE] else Mixture(*branches)

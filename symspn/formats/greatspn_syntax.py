@@ -11,6 +11,7 @@ from symspn.model.grammar import LONGEST_EXPRESSION, parse_as_spelled, respelled
 
 _EXTERNAL = re.compile(r"\s*FN:|.*?\b(?:FromList|FromTable|FromTimeTable|Call|FBA)\s*\[", re.DOTALL)
 _CASE = re.compile(r"(;?)\s*\bwhen\b((?:(?!\bwhen\b)[^:;])*):([^:;]*);\s*ever\b((?:(?!\bwhen\b)[^:;])*)(?:;|$)", re.I)
+_LACKING = re.compile(r"<?->|\b(?:Arc)?(?:sin|cos|tan)(?=\[)", re.I)
 _ONE = number(1)
 
 
@@ -18,18 +19,26 @@ def _factorial(n: Expression) -> Expression:
     return call("gamma", joined("+", [n, _ONE]))
 
 
+def _binomial(n: Expression, k: Expression) -> Expression:
+    ways = over(_factorial(n), joined("*", [_factorial(k), _factorial(minus(n, k))]))
+    return call("if", Expression("<", (n, k)), number(0), ways)
+
+
 _FUNCTIONS: dict[tuple[str, int] | None, Callable[..., Expression]] = {
     ("pow", 2): lambda a, b: Expression("^", (a, b)),
     ("fract", 2): over,
     ("round", 1): lambda a: call("floor", joined("+", [a, over(_ONE, number(2))])),
     ("factorial", 1): _factorial,
-    ("binomial", 2): lambda n, k: over(_factorial(n), joined("*", [_factorial(k), _factorial(minus(n, k))])),
+    ("binomial", 2): _binomial,
 }
 
 
 def expression_of(text: str) -> Expression:
     if _EXTERNAL.match(text):
         raise ModelError(f"'{shorten(text)}' calls external code or data; write the function out")
+    if lacking := _LACKING.search(text):
+        remedy = "write it with `not`, `and` and `or`" if lacking[0].endswith(">") else "use a polynomial or Exp"
+        raise ModelError(f"'{lacking[0]}' in '{shorten(text)}' has no counterpart here; {remedy}")
     if len(text) <= LONGEST_EXPRESSION:
         text = re.sub(r"\|+", "||", _without_cases(" ".join(text.split()))).rstrip("; ")
     return respelled(parse_as_spelled(text).rewritten(_own_function))

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from symspn.errors import ModelError, SymspnError, located, shorten
+from symspn.errors import ModelError, SymspnError, located, shorten, warn
 from symspn.formats.draft import Draft, as_guard, never_negative
 from symspn.formats.files import read_text
 from symspn.formats.greatspn_syntax import count_of, expression_of, measure_of
@@ -39,7 +39,10 @@ def read(text: str, path: Path) -> Net:
     except SymspnError as error:
         error.source = error.source or f"{path}, line {reader.line}"
         raise
-    return reader.draft.finished()
+    net = reader.draft.finished()
+    if sibling(path, ".def") is None:
+        warn(f"{path}: there is no .def file beside it, so any measures that it was saved with are missing")
+    return net
 
 
 class _Reader:

@@ -8,7 +8,7 @@ from fractions import Fraction
 from functools import reduce
 from xml.etree.ElementTree import Element, SubElement
 
-from symspn.errors import ModelError, located, shorten
+from symspn.errors import ModelError, located, quoted, shorten, warn
 from symspn.formats.export import cannot_hold, positions, refuse_fluid, refuse_keys
 from symspn.model.checks import Names
 from symspn.model.composite import DENSITY_VARIABLE, Mixture, Pdf
@@ -172,11 +172,15 @@ class _Writer:
         """Those that GreatSPN's language has: weighted sums of P, E and X."""
         SubElement(sheet, "assignments")
         SubElement(sheet, "greatspn")
-        formulas = SubElement(sheet, "formulas")
+        formulas, left_out = SubElement(sheet, "formulas"), []
         for name, node in selected(self._net, None).items() if self._net.measures else ():
             terms = [self._term(term) for term in (node.operands if node.operator == "+" else [node])]
             if all(terms) and not terms[0].startswith("-"):
                 SubElement(formulas, "formula", language="PERF", comment=name, expr=" ".join(terms).removeprefix("+ "))
+            else:
+                left_out.append(name)
+        if left_out:
+            warn(f"GreatSPN will not see the measures {quoted(left_out)}; symspn reads them until the net is edited")
         if not len(formulas):
             SubElement(formulas, "formula", language="ALL")
 

@@ -19,6 +19,7 @@ from symspn.model.net import POLICIES, Net
 from symspn.typed import one_of
 
 _TRANSITIONS = [f"{kind}transition" for kind in ("exponential", "immediate", "deterministic", "general")]
+_UNSETTLED = ("erlang", "pareto", "truncatedexp")
 
 
 def read(root: Element, path: Path) -> Net:
@@ -81,7 +82,8 @@ def _timing(draft: Draft, name: str, transition: Element) -> dict[str, Any]:
         return keys | {"delay": Exp(over(number(1), delay))}
     if kind == "deterministic":
         return keys | {"delay": Det(delay)}
-    if not is_density(delay):
+    # No document at hand gives the order of the arguments of other laws.
+    if not is_density(delay) or any(x.operator == "call" and x.value.lower() in _UNSETTLED for x in delay.walk()):
         raise ModelError(
             f"the general delay '{shorten(delay)}' is not read; those that are have DETERMINISTIC, UNIFORM, "
             "TRIANGULAR, impulses I[a] and rectangles R[a, b]"

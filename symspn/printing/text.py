@@ -6,7 +6,8 @@ import builtins
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache
 from typing import Any
 
@@ -44,6 +45,9 @@ class _PositiveFirst:
 
 
 class _Plain(_PositiveFirst, StrPrinter):
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        return str(symbol.name) if symbol.name.isidentifier() else f"`{symbol.name}`"
+
     def _print_Dummy(self, symbol: sp.Dummy) -> str:
         return str(symbol.name)
 
@@ -85,7 +89,28 @@ def _reads_as_itself(name: str) -> bool:
 
 
 class _Latex(_PositiveFirst, LatexPrinter):
+    """Names that would look alike, such as lam and lambda, are spelled out; and beside an e, so is exp."""
+
+    def __init__(self, own: set[str], beside: Collection[str]) -> None:
+        looks = {name: _latex_name(name) for name in {*own, *beside}}
+        counts, self._has_e = Counter(looks.values()), "e" in looks
+        self._alike = {name for name, look in looks.items() if counts[look] > 1}
+        # Names of several letters would run together without a sign between them.
+        has_words = any(name in self._alike or re.search(r"\\mathit|\\text", looks[name]) for name in own)
+        super().__init__({"ln_notation": True, "mul_symbol": "dot" if has_words else None})
+
+    def _print_ExpBase(self, node: sp.exp, exp: str | None = None) -> str:
+        if not self._has_e:
+            return str(super()._print_ExpBase(node, exp))
+        call = rf"\exp\left({self._print(node.args[0])}\right)"
+        return call if exp is None else f"{call}^{{{exp}}}"
+
+    def _print_Exp1(self, node: sp.Expr, exp: str | None = None) -> str:
+        return r"\exp(1)" if self._has_e else "e"
+
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        if symbol.name in self._alike:
+            return latex_text(symbol.name)
         if symbol.name.endswith("_mean") and len(symbol.name) > 5:
             return rf"\overline{{{_latex_name(symbol.name[:-5])}}}"
         return _latex_name(symbol.name)
@@ -182,12 +207,13 @@ def readable(expression: sp.Basic) -> str:
     return str(_Readable().doprint(expression))
 
 
-def latex(expression: sp.Basic) -> str:
-    """Names of several letters would run together without a sign between them."""
-    has_words = any(
-        "\\mathit" in (name := _latex_name(x.name)) or "\\text" in name for x in expression.atoms(sp.Symbol)
-    )
-    return str(_Latex({"ln_notation": True, "mul_symbol": "dot" if has_words else None}).doprint(expression))
+def latex(expression: sp.Basic, beside: Collection[str] = ()) -> str:
+    """`beside` has the names in the formulas that are shown with it."""
+    return str(_Latex(names_in([expression]), beside).doprint(expression))
+
+
+def names_in(expressions: Iterable[sp.Basic]) -> set[str]:
+    return {symbol.name for expression in expressions for symbol in expression.atoms(sp.Symbol)}
 
 
 def equations_text(formulas: Mapping[str, sp.Expr], conditions: Iterable[sp.Basic] = ()) -> str:
@@ -200,13 +226,14 @@ def equations_text(formulas: Mapping[str, sp.Expr], conditions: Iterable[sp.Basi
     return "\n".join(lines)
 
 
-def equations_latex(formulas: Mapping[str, sp.Expr], conditions: Iterable[sp.Basic] = ()) -> str:
+def equations_latex(formulas: Mapping[str, sp.Expr], conditions: Collection[sp.Basic] = ()) -> str:
     short, definitions = abbreviated(formulas)
-    rows = [f"{latex_text(name)} &= {latex(formula)}" for name, formula in short.items()]
-    rows += [f"{latex(symbol)} &= {latex(value)}" for symbol, value in definitions.items()]
-    return aligned(rows, conditions)
+    names = names_in([*short.values(), *definitions, *definitions.values(), *conditions])
+    rows = [f"{latex_text(name)} &= {latex(formula, names)}" for name, formula in short.items()]
+    rows += [f"{latex(symbol, names)} &= {latex(value, names)}" for symbol, value in definitions.items()]
+    return aligned(rows, conditions, names)
 
 
-def aligned(rows: list[str], conditions: Iterable[Any] = ()) -> str:
-    rows = rows + [rf"&\quad\text{{if }} {latex(condition)}" for condition in conditions]
+def aligned(rows: list[str], conditions: Iterable[Any] = (), names: Collection[str] = ()) -> str:
+    rows = rows + [rf"&\quad\text{{if }} {latex(condition, names)}" for condition in conditions]
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"

@@ -275,7 +275,10 @@ class Semantics:
             busy = np.where(count > 0, np.minimum(busy, tokens[place] // np.maximum(count, 1)), busy)
         if busy.max(initial=0) >= MOST_TOKENS:
             with self.blame(t, "servers"):
-                raise ModelError("infinitely many servers need an input arc to count the busy ones; add one")
+                raise ModelError(
+                    "infinitely many servers need an input arc of a multiplicity above 0 to count the busy ones; "
+                    "add one, or give it one server"
+                )
         return busy
 
     def _pace_expression(self, t: int) -> Expression:
