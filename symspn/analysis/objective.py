@@ -22,7 +22,7 @@ from symspn.model.expression import Expression, number
 from symspn.model.net import Net
 from symspn.model.scope import ShapeParametersError
 
-_MOST_FORMS = 200
+_MOST_FORMS, _FEW_MARKINGS = 200, 200
 
 
 def _exact(point: Point) -> Exact:
@@ -48,6 +48,10 @@ class Objective:
         self.is_exact = options.method in ("auto", "symbolic") and bool(axes)
         # Of a numeric slope, as a share of the parameter: a wider one for noisier values.
         self.step = 1e-5
+        # For each axis, the size below which steps no longer shrink with the parameter.
+        self.least_sizes = [0.0] * len(axes)
+        # Whether the last numeric value was quick to find.
+        self.is_small = False
         # Why some points have no value.
         self.failures: list[SymspnError] = []
         self.height = cache(self._height)
@@ -61,6 +65,9 @@ class Objective:
         run = Run(self._net, self.values_at(point), self._measures, self._axes)
         self._forms.insert(0, Form(run, self._axes, DEFAULT_BUDGET / 10))
         return self._forms[0]
+
+    def size(self, point: Point, axis: int) -> float:
+        return max(abs(point[axis]), self.least_sizes[axis]) or 1e-3
 
     def is_smooth_between(self, left: Point, right: Point) -> bool:
         return self._form(left) is self._form(right)
@@ -108,7 +115,9 @@ class Objective:
         ball = None if form is None else form.ball(form.formulas[self._name], _exact(point))
         if ball is None:
             try:
-                solution = solved(self._family.run(self.values_at(point))).solution
+                run = self._family.run(self.values_at(point))
+                solution = solved(run).solution
+                self.is_small = not solution.is_approximate and len(run.graph(run.stops[0])) <= _FEW_MARKINGS
                 ball, self.step = arb(*solution.measures[self._name]), 2e-2 if solution.is_approximate else self.step
             except LimitError:
                 raise
@@ -132,7 +141,7 @@ class Objective:
 
     def _difference(self, point: Point, axis: int, share: float) -> float:
         """Central, or on the one side that has a value."""
-        step = share * (abs(point[axis]) or 1e-3)
+        step = share * self.size(point, axis)
         before, known = len(self.failures), list[tuple[float, arb]]()
         for x in (point[axis] - step, point[axis] + step, point[axis]):
             if len(known) < 2 and (height := self.height((*point[:axis], x, *point[axis + 1 :]))) is not None:

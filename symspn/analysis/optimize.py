@@ -18,7 +18,7 @@ from symspn.analysis.objective import Objective
 from symspn.analysis.options import Options
 from symspn.analysis.results import Frozen, SteadyState
 from symspn.analysis.run import Run, Values, parsed_values
-from symspn.analysis.search import Peak, maximum
+from symspn.analysis.search import Peak, Point, maximum
 from symspn.analysis.steady import steady_result
 from symspn.analysis.sweep import Sweep, sweep
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError, located, shorten, warn
@@ -125,8 +125,10 @@ def _peak(objective: Objective, box: list[tuple[float, float]]) -> Peak | None:
     if not box:
         height = objective.height(())
         return None if height is None else Peak((), height, ())
+    objective.least_sizes = [(high - low) / 100 if low < 0 < high else 0 for low, high in box]
     objective.height(_inside(box))  # learn whether a closed form is affordable
-    return maximum(objective, box, _EXACT_DENSITY if objective.is_exact else _NUMERIC_DENSITY)
+    numeric = _NUMERIC_DENSITY * (3 if objective.is_small and len(box) == 1 else 1)
+    return maximum(objective, box, _EXACT_DENSITY if objective.is_exact else numeric)
 
 
 def _grid(low: float, high: float, is_whole: bool, count: int) -> list[float]:
@@ -162,18 +164,24 @@ def _result(
     for axis, key in enumerate(axes):
         if key in on_bound:
             continue
-        beside = [(*peak.point[:axis], found[key] * (1 + step), *peak.point[axis + 1 :]) for step in (-1e-4, 1e-4)]
+        size = objective.size(peak.point, axis)
+        beside = _beside(peak.point, axis, 1e-4 * size)
         left, right = (objective.slope(point, axis) for point in beside)
         here = abs(objective.slope(peak.point, axis))
         if not objective.is_exact:
             # The slope is a difference of noisy values, so its root is no sharper than they allow.
-            noise = float(peak.height.rad()) / (objective.step * abs(found[key]) or 1) + here
-            errors[key] += 1e-9 * abs(found[key]) + (
-                2e-4 * abs(found[key]) * noise / abs(left - right) if left != right else math.inf
-            )
+            noise = float(peak.height.rad()) / (objective.step * size) + here
+            errors[key] += 1e-9 * size + (2e-4 * size * noise / abs(left - right) if left != right else math.inf)
+        for step in (size * 10.0**k for k in range(-9, 0) if len(axes) == 1 and 1e-8 * size < errors[key]):
+            # On a kink slopes say little, but a lower value on each side brackets it.
+            heights = map(objective.height, _beside(peak.point, axis, step))
+            if step >= errors[key] or all(height is not None and height < peak.height for height in heights):
+                errors[key] = min(errors[key], step)
+                break
+        errors[key] = min(errors[key], box[key][1] - box[key][0])
         if left == right == 0:
             warn(f"'{name}' does not change with '{key}' here, so other values of it are as good")
-        elif errors[key] > 1e-8 * abs(found[key]):
+        elif errors[key] > 1e-8 * size:
             warn(f"the optimal '{key}' is known only to within {errors[key]:.1e}")
         if (
             here < 1e-3 * abs(left - right)
@@ -190,6 +198,10 @@ def _result(
         equations=Frozen(equations),
         _over_its_ranges=over_its_ranges,
     )
+
+
+def _beside(point: Point, axis: int, step: float) -> list[Point]:
+    return [(*point[:axis], point[axis] + way * step, *point[axis + 1 :]) for way in (-1, 1)]
 
 
 def _ranges(

@@ -17,7 +17,7 @@ from symspn.numeric.markov import Floats
 Point = tuple[float, ...]
 Box = Sequence[tuple[float, float]]
 
-_MOST_STARTS = 6
+_MOST_STARTS, _RIDGE = 6, 1e-4
 
 
 class Surface(Protocol):
@@ -43,7 +43,11 @@ def maximum(surface: Surface, box: Box, density: int) -> Peak | None:
     if len(box) == 1:
         peaks = _peaks_on_line(surface, (0.0,), 0, _grid(*box[0], density))
     else:
-        peaks = [_climbed(surface, box, start) for start in _starts(surface, box, density)]
+        peaks = []
+        for start in _starts(surface, box, density):
+            peaks.append(_climbed(surface, box, start))
+            if peaks[-1].height == arb.pos_inf():
+                break
     return max(peaks, key=lambda peak: peak.height.mid(), default=None)
 
 
@@ -98,12 +102,28 @@ class _Line:
                 near = middle
             else:
                 far = middle
+        if not self._surface.is_exact:
+            shift = self._by_heights(near, ends) - near
+            near, far = near + shift, far + shift
         # A kink or a jump usually lies on a round number, and the value there may be the best.
         best = near
         rounded = float(f"{near:.{13 if self._surface.is_exact else 7}g}")
         for x in (rounded, near * (1 - 4 * sharpness), near * (1 + 4 * sharpness)):
             best = x if ends[0] <= x <= ends[1] and self.height(x) > self.height(best) else best
         return self.peak(best, abs(far - near) + abs(best - near))
+
+    def _by_heights(self, x: float, ends: list[float]) -> float:
+        """A difference that straddles a kink has its root beside it."""
+        step = 1e-5 * abs(x)
+        for _ in range(60):
+            others = [other for other in (x - step, x + step) if ends[0] <= other <= ends[1]]
+            if higher := [other for other in others if self.height(other) > self.height(x)]:
+                x = higher[0]
+            elif step > 4e-10 * abs(x) and any(self.height(other) < self.height(x) for other in others):
+                step /= 4
+            else:
+                break
+        return x
 
 
 def _peaks_on_line(surface: Surface, through: Point, axis: int, grid: list[float]) -> list[Peak]:
@@ -148,6 +168,8 @@ def _starts(surface: Surface, box: Box, density: int) -> list[Point]:
 
 
 def _climbed(surface: Surface, box: Box, start: Point) -> Peak:
+    if (height := surface.height(start)) is not None and not height.is_finite():
+        return Peak(start, height, (0.0,) * len(box))
     point = _quasi_newton(surface, box, start)
     for attempt in range(3):
         point, error = _newton(surface, box, point)
@@ -161,7 +183,8 @@ def _climbed(surface: Surface, box: Box, start: Point) -> Peak:
             grid = sorted({point[axis], *np.clip(reach, low, high).tolist()})
             peaks = _peaks_on_line(surface, point, axis, grid)
             point = max(peaks, key=lambda peak: peak.height.mid()).point if peaks else point
-        error = tuple(abs(a - b) for a, b in zip(point, before, strict=True))
+        # A search can come to rest on a ridge, short of its top.
+        error = tuple(max(abs(a - b), _RIDGE * abs(a)) for a, b in zip(point, before, strict=True))
     height = surface.height(point)
     assert height is not None
     return Peak(point, height, error)

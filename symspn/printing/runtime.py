@@ -22,17 +22,20 @@ def closed_form(formula: Callable[..., Any]) -> Callable[..., float]:
                 value = _or_nan(formula, exact)
                 if mp.isnan(value) or digits > 640:
                     nudge = mp.mpf(10) ** -(18 + digits.bit_length())
-                    near = {
-                        k: x if callable(x) else x * (1 + nudge * mp.sqrt(n + 2))
-                        for n, (k, x) in enumerate(exact.items())
-                    }
-                    value = _or_nan(formula, near)
+                    try:
+                        value = _or_nan(formula, _nudged(exact, nudge))
+                    except ValueError:  # the point is on the edge of a condition
+                        value = _or_nan(formula, _nudged(exact, -nudge))
                 if (value == previous or abs(value - previous) <= abs(value) / 1e17) and (value or digits > 320):
                     return float(value)
                 previous = value
         raise ArithmeticError("the formula has no stable value at these parameters")
 
     return evaluate
+
+
+def _nudged(arguments: dict[str, Any], nudge: Any) -> dict[str, Any]:
+    return {k: x if callable(x) else x * (1 + nudge * mp.sqrt(n + 2)) for n, (k, x) in enumerate(arguments.items())}
 
 
 def _or_nan(formula: Callable[..., Any], arguments: dict[str, Any]) -> Any:

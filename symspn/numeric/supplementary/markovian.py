@@ -20,6 +20,7 @@ from symspn.numeric.outputs import Curves
 from symspn.progress import progress
 
 _FEW_STEPS, _MOST_WORK, _MOST_ENTRIES = 5000, 3e11, 1e8
+_SHIFTS = (19, 25, 34)  # as parts of the time
 
 
 @dataclass(frozen=True)
@@ -97,20 +98,30 @@ def _uniformized(chain: Markovian, rate: float, order: Indices, instants: Floats
 
 
 def _by_projection(chain: Markovian, order: Indices, instants: Floats) -> tuple[Floats, Floats]:
-    """Each group of times is solved at two shifts, which differ in all their errors."""
-    start, found = chain.start, np.zeros((2, len(instants), len(order)))
+    """Each group of times is solved at three shifts, which differ in all their errors."""
+    start, (found, changes) = chain.start, np.zeros((2, len(_SHIFTS), len(instants), len(order)))
+    earned = sparse.hstack([chain.earned, sparse.csr_array(np.ones((len(start), 1)))], format="csr")
     group = np.floor(np.log(instants[-1] / instants) / np.log(6))
     for members in (np.flatnonzero(group == g) for g in np.unique(group)):
-        for variant, parts in enumerate((25, 34)):
+        for variant, parts in enumerate(_SHIFTS):
             some, shift = instants[members], instants[members[-1]] / parts
             resolvent = Inverse(chain.moves, np.full(len(start), 1 / shift)) / shift
 
             def function(matrix: Projection, some: Floats = some) -> Floats:
                 return matrix.exponentials(some, order.max()).reshape(-1, len(matrix.resolvent))
 
-            result, _ = projected(resolvent.rmatvec, shift, start, function, lambda basis: basis @ chain.earned)
-            found[variant, members] = result.reshape(-1, len(some), len(order))[order, :, np.arange(len(order))].T
-    return found[1], 4 * np.abs(found[1] - found[0]) + 2000 * ROUNDOFF * np.abs(found[1])
+            result, change = (
+                part.reshape(-1, len(some), len(order) + 1)
+                for part in projected(resolvent.rmatvec, shift, start, function, lambda basis: basis @ earned)
+            )
+            # Rounding lets the total mass drift, and with it every value.
+            mass = np.array([start.sum() * some**n / math.factorial(n) for n in range(len(result))])
+            result *= (mass / result[..., -1])[..., None]
+            found[variant, members], changes[variant, members] = (
+                part[order, :, np.arange(len(order))].T for part in (result, change)
+            )
+    values = np.median(found, axis=0)
+    return values, 6 * np.ptp(found, axis=0) + np.median(changes, axis=0) + 2000 * ROUNDOFF * np.abs(values)
 
 
 def total_cdf(chain: Markovian, bound: float, times: Sequence[Fraction]) -> tuple[Floats, Floats]:
