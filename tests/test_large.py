@@ -219,3 +219,15 @@ def test_sparse_inversion_states_what_cancellation_costs():
     with warnings.catch_warnings(action="ignore", category=spn.SymspnWarning):
         found, exact = (spn.transient(net, [5, 40], method=x, **keys) for x in ("laplace", "supplementary"))
     assert all((abs(found[name] - exact[name]) <= found.error[name] + exact.error[name]).all() for name in found)
+
+
+def test_a_stiff_transient_keeps_its_mass():
+    """The components are independent, so each follows its own two-state solution."""
+    rates = [(1e-9, 1e-3), (1e-9, 3e-9), (1e3, 500), (1e-6, 1), (1, 2), (1e-3, 1e3), (2e-7, 1e-7), (30, 1)]
+    net = spn.Net()
+    for k, (fail, mend) in enumerate(rates):
+        net.place(f"d{k}")
+        net.transition(f"fail{k}", spn.Exp(fail), output=f"d{k}", inhibit=f"d{k}")
+        net.transition(f"mend{k}", spn.Exp(mend), input=f"d{k}")
+    found = spn.transient(net, [1e6], measures={"down": "Total(E(d4))"}, method="supplementary")
+    assert abs(found["down"][0] - (1e6 / 3 - 1 / 9)) <= found.error["down"][0] < 1e-10 * 1e6 / 3

@@ -116,3 +116,32 @@ def test_without_a_closed_form():
 def test_bad_requests(options, message):
     with pytest.raises(spn.ModelError, match=message):
         spn.optimize(machine(), **options)
+
+
+def fixed_repair(rate="a"):
+    """It is down for a share ab/(1 + ab) of the time."""
+    transitions = {"fail": (f"Exp({rate})", "up", "down"), "mend": ("Det(b)", "down", "up")}
+    return net_of({"up": 1, "down": 0}, transitions, parameters={"a": 1, "b": 1})
+
+
+def test_a_numeric_optimum_on_a_kink():
+    """Below d = 1 the share is d/(d + 1); above, failures cost more than they gain."""
+    transitions = {"f": ("Uniform(1, 2)", "u", "x"), "t": ("Det(d)", "u", "y")}
+    transitions |= {"slow": ("Exp(0.1)", "x", "u"), "quick": ("Exp(1)", "y", "u")}
+    net = net_of({"u": 1, "x": 0, "y": 0}, transitions, parameters={"d": 1.5})
+    found = spn.optimize(net, maximize="E(u)", over={"d": (0.7, 3)}, method="embedded")
+    assert abs(found.optimum["d"] - 1) <= found.optimum_error["d"] <= 1e-8
+
+
+def test_an_optimum_at_zero():
+    found = spn.optimize(fixed_repair("exp(a)"), maximize="E(up)*E(down)", over={"a": (-5, 7)})
+    assert abs(found.optimum["a"]) < 1e-12
+
+
+def test_an_optimum_on_a_ridge_is_not_called_exact():
+    """By the inequality of the means, on ab = 1."""
+    with pytest.warns(spn.SymspnWarning, match="known only to within"):
+        found = spn.optimize(
+            fixed_repair(), minimize="if(E(down) >= 0.5, a + 4*b, 1000)", over=dict.fromkeys("ab", (0.01, 10))
+        )
+    assert abs(found.optimum["a"] - 2) <= found.optimum_error["a"] < 1e-2

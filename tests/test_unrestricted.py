@@ -344,6 +344,43 @@ def test_replications_that_end_apart():
     covers(found, "b", 1 - np.exp(-1))
 
 
+@pytest.mark.parametrize("method", ["hybrid", "discrete"])
+def test_a_bound_on_the_reward_between_the_points_of_every_grid(method):
+    net = net_of({"a": 1, "b": 0}, {"x": ("Exp(1)", "a", "b")}, {"short": "TotalCdf(a, 0.37)"})
+    covers(spn.transient(net, [1], method=method), "short", [1 - np.exp(-0.37)])
+    with warnings.catch_warnings(action="ignore"):
+        edge = spn.transient(net, [1.001], measures={"late": "TotalCdf(b, 1)"}, method=method)
+    assert abs(edge["late"][0] - np.exp(-0.001)) <= edge.error["late"][0] < 0.01
+
+
+def test_phase_does_not_let_a_watchdog_win_that_never_can():
+    transitions = {"work": ("Uniform(0, 1)", "a", "c"), "rest": ("Exp(1)", "c", "a"), "bark": ("Det(2)", "a", "b")}
+    with pytest.raises(spn.UnsolvableError, match="whether 'bark' can ever win"):
+        spn.steady_state(net_of({"a": 1, "b": 0, "c": 0}, transitions), method="phase")
+
+
+def test_phase_resolves_an_early_atom():
+    transitions = {"x": ("Mixture((0.3, Det(0.01)), (0.7, Det(3)))", "a", "b"), "y": ("Exp(1)", "a", ())}
+    found = spn.steady_state(net_of({"a": 1, "b": 0}, transitions, {"b": "E(b)"}), method="phase")
+    covers(found, "b", 0.3 * np.exp(-0.01) + 0.7 * np.exp(-3))
+
+
+def test_phase_owns_up_to_a_near_tie():
+    transitions = {"go": ("Exp(1000)", "a", "c"), "x": ("Det(1)", ["c", "open"], "b"), "y": ("Det(1.001)", "open", ())}
+    net = net_of({"a": 1, "b": 0, "c": 0, "open": 1}, transitions, {"b": "E(b)"})
+    with pytest.warns(spn.SymspnWarning, match="missed the tolerance"):
+        found = spn.steady_state(net, method="phase", max_markings=2000)
+    assert abs(found["b"] - (1 - np.exp(-1))) <= found.error["b"]
+
+
+def test_a_simulated_mean_time_names_what_it_never_saw():
+    transitions = {"x": ("Exp(1)", "a", "b"), "detour": ("Exp(1e-12)", "a", "c"), "back": ("Exp(1e-12)", "c", "b")}
+    with pytest.warns(spn.SymspnWarning, match="'detour' could fire"):
+        spn.steady_state(
+            net_of({"a": 1, "b": 0, "c": 0}, transitions), measures="MeanTimeTo(b > 0)", method="simulation"
+        )
+
+
 def test_a_trap_is_found_by_simulation():
     net = net_of({"a": 1, "b": 0}, {"go": ("Exp(1)", "a", "b"), "spin": ("Immediate", "b", "b")})
     with pytest.raises(spn.UnsolvableError, match=r"time stops.*'spin'"):

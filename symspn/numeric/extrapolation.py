@@ -12,6 +12,8 @@ from symspn.numeric.markov import Floats
 
 # For a grid so many times finer than the coarsest: the values, and the errors of solving on it.
 Solver = Callable[[int], tuple[Floats, Floats]]
+# From the errors on a grid, and its fineness, to those that count.
+Widener = Callable[[Floats, int], Floats]
 GENTLE = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 DOUBLING = tuple(2**k for k in range(13))
 _MOST_TERMS = 3
@@ -22,6 +24,10 @@ class Limit:
     values: Floats
     errors: Floats
     fineness: int
+
+
+def as_they_are(errors: Floats, fineness: int) -> Floats:
+    return errors
 
 
 def extrapolated(finenesses: list[int], values: Floats, order: int) -> Floats:
@@ -38,7 +44,7 @@ def limit(
     finenesses: Iterable[int],
     order: int,
     tolerance: float,
-    widened: Callable[[Floats, int], Floats] = lambda errors, _: errors,
+    widened: Widener = as_they_are,
 ) -> Limit:
     """Refines until the limit settles or the solver meets a limit, which is an error only before the third grid."""
     used, found, limits, best = list[int](), list[Floats](), list[Floats](), None
@@ -64,9 +70,7 @@ def limit(
     return best
 
 
-def at_fineness(
-    solve: Solver, fineness: int, order: int, widened: Callable[[Floats, int], Floats] = lambda errors, _: errors
-) -> Limit:
+def at_fineness(solve: Solver, fineness: int, order: int, widened: Widener = as_they_are) -> Limit:
     """The values on one grid. Two more show how far they are from the limit."""
     others = [fineness // 4, fineness // 2, fineness] if fineness % 4 == 0 else [fineness, 2 * fineness, 3 * fineness]
     solved = {n: solve(n) for n in others}

@@ -106,20 +106,26 @@ def interpolated(
     return values
 
 
-def total_cdf(stepper: Stepper, reward: np.ndarray, bound: Fraction, times: Sequence[Fraction]) -> Floats:
-    """With the reward of each marking earned for a whole step at a time. One column for each amount so far."""
+def total_cdf(
+    stepper: Stepper, reward: np.ndarray, bound: Fraction, times: Sequence[Fraction], is_exact: bool = False
+) -> tuple[Floats, Floats]:
+    """With the reward of each marking earned for a whole step at a time. One column for each amount so far.
+
+    The second result is how far a kink between two amounts may put each value off.
+    """
     present = sorted({reward[marking] for marking in np.unique(stepper.markings)})
     unit = common_step([level - present[0] for level in present]) or Fraction(1)
     gain = np.array([int((level - present[0]) / unit) for level in reward])[stepper.markings]
     counts = [steps_until(t, stepper.step) for t in times]
     room = [(bound - present[0] * t) / unit / stepper.step for t in times]
-    width = max(0, min(math.floor(max(room)), int(gain.max()) * counts[-1])) + 1
+    width = max(0, min(math.floor(max(room)) + 2, int(gain.max()) * counts[-1])) + 1
     _afford(stepper.work * (1 + width / 8) + 10 * width * len(gain), counts[-1])
     if width * len(gain) > _MOST_ENTRIES:
         raise LimitError(
             f"a TotalCdf over {width:,} amounts in {len(gain):,} states would not fit; use --method simulation"
         )
-    vector, values, done = np.pad(stepper.initial()[0], [(0, 0), (0, width - 1)]), np.zeros(len(times)), 0
+    vector, done = np.pad(stepper.initial()[0], [(0, 0), (0, width - 1)]), 0
+    values, blur = np.zeros((2, len(times)))
     for k, (t, count) in enumerate(zip(times, counts, strict=True)):
         for _ in range(count - done):
             for level in np.unique(gain[gain > 0]):
@@ -127,5 +133,11 @@ def total_cdf(stepper: Stepper, reward: np.ndarray, bound: Fraction, times: Sequ
             vector = stepper.advanced(vector)[0]
         done, part = count, max(Fraction(0), t / stepper.step - count)
         for level in np.unique(gain):
-            values[k] += vector[gain == level, : max(0, math.floor(room[k] - int(level) * part) + 1)].sum()
-    return values
+            masses, (whole, rest) = vector[gain == level].sum(axis=0), divmod(room[k] - int(level) * part, 1)
+            values[k] += masses[: max(0, whole + 1)].sum()
+            if not is_exact:
+                # Every grid may round the bound to the same point. An atom is kept out of the density beside it.
+                near = [masses[j] if 0 <= j < width else 0 for j in range(whole - 2, whole + 3)]
+                values[k] += float(rest) * np.median(near[2:]) * (whole >= 0)
+                blur[k] += 2 * float(max(min(x, 1 - x) for x in (rest, part))) * np.ptp(sorted(near)[:-1])
+    return values, blur

@@ -18,8 +18,9 @@ from symspn.model.race import Race
 from symspn.numeric import extrapolation, stepping
 from symspn.numeric.delay import Delay, common_step, exact, listed_laws, speeds_of
 from symspn.numeric.expansion import phases, solve
+from symspn.numeric.expansion.misfit import doubtful_exits, unresolved
 from symspn.numeric.expansion.search import Expanded, Search, too_large
-from symspn.numeric.extrapolation import Limit
+from symspn.numeric.extrapolation import Limit, Solver, Widener, as_they_are
 from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.numeric.outputs import Outputs, floats, placed
 from symspn.numeric.supplementary import markovian
@@ -136,7 +137,7 @@ class _Discrete(_Expanding):
 
     def total_cdf(self, fineness: int, reward: Column, bound: Fraction, times: Times) -> tuple[Floats, Floats]:
         stepper = solve.Steps(self.chain(fineness), self.graph, self.nothing, self.step(fineness))
-        values = stepping.total_cdf(stepper, reward.map(exact, object), bound, times)
+        values, self.blur = stepping.total_cdf(stepper, reward.map(exact, object), bound, times, self.is_exact)
         return values, ROUNDOFF * (8 + 2 * np.array([float(t / stepper.step) for t in times]))
 
 
@@ -187,7 +188,7 @@ class _Phase(_Expanding):
             self.facts["order"] = fineness
         return f"{'' if self.is_exact else f'order {fineness}, '}{self.states:,} states"
 
-    def probes(self, times: Times) -> tuple[Times, Callable[[Floats, int], Floats]]:
+    def probes(self, times: Times) -> tuple[Times, Widener]:
         """Fitted delays blur a jump to its midpoint at every order, and a lasting oscillation to its mean. The
         first shows just beside the time, and the second at an earlier time, where the order can still resolve it."""
         if self.is_exact:
@@ -226,6 +227,15 @@ class _Phase(_Expanding):
             self._doubt_at_start = np.abs(found.values[0]) / 2 * outputs.impulsive(self.graph)
         return found.values, found.errors
 
+    def limit(self, solve: Solver, tolerance: float, widened: Widener = as_they_are) -> Limit:
+        def watched(order: int) -> tuple[Floats, Floats]:
+            values, errors = solve(order)
+            share = unresolved(self.graph, {self.general[k]: delay for k, delay in self._fitted.items()}, order)
+            self.blur = share * np.maximum(1, np.where(np.isinf(values), 0, np.abs(values)))
+            return values, errors
+
+        return super().limit(watched, tolerance, widened)
+
     def in_time(self, solve: Callable[..., tuple[Floats, Floats]], times: Times, tolerance: float) -> Limit:
         found = super().in_time(solve, times, tolerance)
         if times[0] == 0:
@@ -263,4 +273,9 @@ class Phase(Refining):
                     f"{quoted(semantics.names(pair))} start together with fixed delays, and fitted ones would lose "
                     "their ties and their timing; use the method `discrete` or `hybrid`"
                 )
+        for t in doubtful_exits(run.graph()) if run.averages and not transient else ():
+            return (
+                f"the long run hangs on whether {quoted(semantics.names([t]))} can ever win its race, and with fitted "
+                "delays it always can; use the method `auto`"
+            )
         return None

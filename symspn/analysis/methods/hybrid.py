@@ -7,6 +7,7 @@ raises that.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -20,6 +21,7 @@ from symspn.model.columns import Column
 from symspn.model.expression import Expression
 from symspn.numeric import extrapolation, stepping
 from symspn.numeric.delay import exact
+from symspn.numeric.extrapolation import Limit, Solver, Widener, as_they_are
 from symspn.numeric.hybrid.grid import Grid
 from symspn.numeric.hybrid.solve import Plan
 from symspn.numeric.markov import Floats
@@ -116,7 +118,15 @@ class _Hybrid(Way):
     def total_cdf(self, fineness: int, reward: Column, bound: Fraction, times: Times) -> tuple[Floats, Floats]:
         rates = reward.map(exact, object)
         found = [stepping.total_cdf(grid, rates, bound, times) for grid in self._grids(fineness, self.nothing)]
-        return np.mean(found, axis=0), np.zeros(1)
+        values, self.blur = np.mean(found, axis=0)
+        return values, np.zeros(1)
+
+    def limit(self, solve: Solver, tolerance: float, widened: Widener = as_they_are) -> Limit:
+        """A density narrower than the step looks like an atom, so a large error beside it is larger than it seems."""
+        found = super().limit(solve, tolerance, widened)
+        ratio, size = float(self._plan.step / found.fineness) / self._plan.narrowest, np.maximum(1, abs(found.values))
+        wider = np.where(found.errors > 1e-2 * size, np.minimum(3 * ratio * found.errors, size) * (ratio > 1), 0)
+        return replace(found, errors=np.maximum(found.errors, wider))
 
 
 class Hybrid(Refining):

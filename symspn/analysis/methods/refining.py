@@ -26,7 +26,7 @@ from symspn.errors import ModelError, located, quoted
 from symspn.model.columns import Column
 from symspn.model.expression import Expression
 from symspn.numeric.delay import exact
-from symspn.numeric.extrapolation import Limit, Solver, at_fineness, limit
+from symspn.numeric.extrapolation import Limit, Solver, Widener, as_they_are, at_fineness, limit
 from symspn.numeric.markov import Floats
 from symspn.numeric.outputs import Curves, Outputs
 from symspn.statespace.marking import Marking
@@ -40,7 +40,8 @@ APPROXIMATE_TOLERANCE = 1e-4
 class Way:
     """A method at work on one graph. `order` is the lowest power of the step in its error.
 
-    `fixed` is a fineness that the user has chosen. The other attributes are left behind by the last solution.
+    `fixed` is a fineness that the user has chosen. The other attributes are left behind by the last solution;
+    `blur` is an error of it that finer ones may share, so that comparing them does not show it.
     """
 
     order: int
@@ -56,6 +57,7 @@ class Way:
         self.bounds: tuple[Floats, Floats] | None = None
         self.impulses: dict[Fraction, Floats] = {}
         self.jumps: list[float] = []
+        self.blur: Floats | float = 0
 
     def long_run(self, fineness: int, rewards: list[Reward], tolerance: float) -> tuple[Floats, Floats]:
         """With no rewards, the mean time until the graph stops."""
@@ -70,18 +72,22 @@ class Way:
     def described(self, fineness: int) -> str:
         raise NotImplementedError
 
-    def probes(self, times: Times) -> tuple[Times, Callable[[Floats, int], Floats]]:
+    def probes(self, times: Times) -> tuple[Times, Widener]:
         """The times to solve for, and how the errors at them widen those at the wanted ones."""
-        return times, lambda errors, _: errors
+        return times, as_they_are
 
-    def limit(
-        self, solve: Solver, tolerance: float, widened: Callable[[Floats, int], Floats] = lambda errors, _: errors
-    ) -> Limit:
+    def limit(self, solve: Solver, tolerance: float, widened: Widener = as_they_are) -> Limit:
         if self.is_exact:
             return Limit(*solve(1), 1)
+        blurs: list[Floats | float] = [0]
+
+        def whole(errors: Floats, fineness: int) -> Floats:
+            blurs.append(self.blur)  # the limit draws on the grid before too
+            return widened(errors, fineness) + np.maximum(blurs[-1], blurs[-2])
+
         if self.fixed is not None:
-            return at_fineness(solve, self.fixed, self.order, widened)
-        return limit(solve, self.finenesses, self.order, tolerance, widened)
+            return at_fineness(solve, self.fixed, self.order, whole)
+        return limit(solve, self.finenesses, self.order, tolerance, whole)
 
     def in_time(self, solve: Callable[..., tuple[Floats, Floats]], times: Times, tolerance: float) -> Limit:
         every, widened = self.probes(times)

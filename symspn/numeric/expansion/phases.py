@@ -85,9 +85,13 @@ def continuous(delay: Distribution, scope: Scope) -> Phases:
 def fitted(delay: Delay, order: int) -> Phases:
     """A mixture of Erlang laws of one rate, `order` stages to a typical delay. The mean is kept, and the excess
     variance falls as 1/order, which is what extrapolation needs."""
+    stage = stage_of(delay, order)
+    return aging(delay.on_grid(stage, MOST_PHASES // 50), 1 / float(stage))
+
+
+def stage_of(delay: Delay, order: int) -> Fraction:
     lattice = common_step(delay.edges)
-    unit = lattice if lattice and delay.median <= 6 * lattice else Fraction(delay.median or 1)
-    return aging(delay.on_grid(unit / order, MOST_PHASES // 50), order / float(unit))
+    return (lattice if lattice and delay.median <= 6 * lattice else Fraction(delay.median or 1)) / order
 
 
 def is_on_lattice(law: Law) -> bool:

@@ -57,6 +57,8 @@ class Plan:
         timed = list(zip(self._delays, self._pace, self._fastest, strict=True))
         lengths = [delay.median / float(fastest) for delay, _, fastest in timed if delay.median]
         scale, self.longest = min(lengths, default=1), max(lengths, default=1)
+        widths = [width / fastest for delay, _, fastest in timed for width in delay.widths]
+        self.narrowest = float(min(widths, default=math.inf))
         instants = [at / speed for delay, *speeds in timed for at, _ in delay.impulses for speed in speeds]
         edges = [edge / pace for delay, pace, _ in timed for edge in delay.edges]
         lattice = common_step(instants)
@@ -169,6 +171,6 @@ class Plan:
         if not renews and np.abs(after[~grid.spread(self.blocks.closed())]).sum() > tolerance / 10:
             raise UnsolvableError(
                 "the long run hangs on a firing that the delays rule out, or make too rare for a grid; "
-                "use --method phase"
+                "remove that transition if it cannot fire, or use --method simulation"
             )
         return earned / time, ended / time, residual / slowest * 10 + lost

@@ -70,7 +70,7 @@ class Engine:
         atlas, count = self.atlas, len(self.semantics.transitions)
         walkers.marking = atlas.numbers(walkers.marking)
         active, turns, self._drawn = np.arange(len(until)), 0, np.zeros(count, dtype=int)
-        tally = Tally(np.zeros(count, dtype=int), self._drawn, np.zeros(count, dtype=bool))
+        tally = Tally(np.zeros(count, dtype=int), self._drawn, self._ready(walkers))
         self._settle(walkers, rng)
         while len(active) and turns < most_turns:
             part, ends, moving = walkers.part(active), until[active], np.ones(len(active), dtype=bool)
@@ -92,7 +92,7 @@ class Engine:
                 tokens = atlas.tokens.array[walkers.marking].T
                 atlas.clear()
                 walkers.marking = atlas.numbers(tokens)
-        tally.ready |= atlas.pace.array[np.unique(walkers.marking)].any(axis=0)
+        tally.ready |= self._ready(walkers)
         walkers.marking = atlas.tokens.array[walkers.marking].T
         return tally
 
@@ -103,6 +103,9 @@ class Engine:
             for t, own in zip(self.semantics.general, self._samplings, strict=True)
             if tally.fired[t] and tally.drawn[t] - tally.fired[t] < count
         }
+
+    def _ready(self, walkers: Walkers) -> np.ndarray:
+        return self.atlas.pace.array[np.unique(walkers.marking)].sum(axis=0) > 0
 
     def _refuse_traps(self, walkers: Walkers, stuck: np.ndarray) -> None:
         for k in np.flatnonzero(stuck)[:1]:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -30,7 +29,7 @@ from symspn.analysis.methods.simulation.replications import (
     note_unseen,
     repeated,
 )
-from symspn.analysis.methods.simulation.steady import long_run, mean_time, passage_batch
+from symspn.analysis.methods.simulation.steady import long_run, mean_time
 from symspn.analysis.run import Run
 from symspn.model.expression import Expression
 from symspn.numeric.markov import Floats
@@ -53,9 +52,7 @@ class Simulation(Method):
             values, errors, markings = long_run(_job(run, None, run.averages), effort, run.options.executor)
             found |= dict(zip(run.averages, zip(values, errors, strict=True), strict=True))
         for passage in run.passages:
-            batch = partial(passage_batch, _job(run, passage, []))
-            values, errors, _ = repeated(batch, mean_time, effort, run.options.executor)
-            found[passage] = values[0], errors[0]
+            found[passage] = mean_time(_job(run, passage, []), effort, run.options.executor)
         return replace(
             _solution(run, effort),
             measures=steady_measures(run, found),
@@ -69,7 +66,7 @@ class Simulation(Method):
             groups[None] = [*groups.get(None, []), *run.distributions]
         for passage, primitives in groups.items():
             curves = Curves(_job(run, passage, primitives), times)
-            values, errors, _ = repeated(curves.batch, curves.estimate, effort, run.options.executor)
+            values, errors, _ = curves.estimate(repeated(curves.batch, curves.estimate, effort, run.options.executor))
             found |= dict(zip(primitives, zip(values, errors, strict=True), strict=True))
             note_unseen(effort, primitives, values == 0, errors)
             effort.notes += [

@@ -98,8 +98,8 @@ class Effort:
 
 def repeated(
     batch: Callable[[int], Batch], estimate: Callable[[list[Sample]], Estimate], effort: Effort, executor: Any
-) -> Estimate:
-    """Independent batches, a growing number at a time."""
+) -> list[Sample]:
+    """Independent batches, a growing number at a time, until the estimate is good enough."""
     samples, done, own = list[Sample](), 0, Effort(effort.tolerance)
     with progress("simulating events") as report:
         while True:
@@ -112,7 +112,7 @@ def repeated(
             done, (values, errors, is_stuck) = numbers.stop, estimate(samples)
             if own.is_enough(values, np.where(is_stuck & own.is_long, 0, errors)):
                 effort.replications += samples[0].count
-                return values, errors, is_stuck
+                return samples
 
 
 def marking_shares(run: Run, tokens: np.ndarray) -> dict[Marking, float]:

@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 
-from symspn.analysis.methods.simulation.replications import Batch, Effort, Estimate, Job, marking_shares, note_unseen
+from symspn.analysis.methods.simulation.replications import (
+    Batch,
+    Effort,
+    Estimate,
+    Job,
+    marking_shares,
+    note_unseen,
+    repeated,
+)
 from symspn.analysis.workers import mapped
 from symspn.errors import LimitError, quoted
 from symspn.numeric.markov import Floats
@@ -108,21 +117,35 @@ def _stage(job: Job, end: float, stage: int, group: tuple[int, Walkers | None]) 
     )
 
 
-def passage_batch(job: Job, number: int) -> Batch:
+def mean_time(job: Job, effort: Effort, executor: Any) -> tuple[float, float]:
+    times, counts = repeated(partial(_passages, job), _estimate, effort, executor)
+    [value], [error], _ = _estimate([times, counts])
+    if value == np.inf:
+        return value, 0
+    fired, drawn, ready = (counts.mean * counts.count).round()
+    tails = job.engine.unseen_tails(Tally(fired, drawn, ready > 0), times.count // 100, float(times.most[0]))
+    tails = {t: share for t, share in tails.items() if share > effort.tolerance / 3}
+    rare = np.flatnonzero((ready > 0) & (fired < _FEWEST_FIRINGS))
+    _note_doubts(effort, job.run.semantics.names(rare), job.run.semantics.names(tails))
+    return value, error + value * sum(share / max(1 - share, 1e-9) for share in tails.values())
+
+
+def _passages(job: Job, number: int) -> Batch:
+    """The times, and the tally."""
     engine, turns = job.engine, int(Effort.MOST / _GROUP)
     walkers = engine.started(_GROUP)
     tally = engine.run(walkers, np.full(_GROUP, np.inf), job.stream(1, number), turns)
-    marking = engine.atlas.numbers(walkers.marking)
+    marking, times = engine.atlas.numbers(walkers.marking), Sample.of(walkers.now[None])
     if not (arrived := engine.atlas.stopped.array[marking]).all():
         if not engine.is_dead(marking[~arrived]).any():
             raise LimitError(
                 f"{job.passage} is above {walkers.now.mean():.3g}, or infinite: {(~arrived).sum():,} of {_GROUP:,} "
                 f"replications had not got there after {turns:,} events each. Use an analytic method, or Reached(...)"
             )
-        return [Sample(_GROUP, *np.array([[0], [0], [0], [np.inf]]))], int(tally.fired.sum())
-    return [Sample.of(walkers.now[None])], int(tally.fired.sum())
+        times = replace(times, most=np.array([np.inf]))
+    return [times, Sample.of(np.array([tally.fired, tally.drawn, tally.ready])[..., None])], int(tally.fired.sum())
 
 
-def mean_time(samples: list[Sample]) -> Estimate:
-    [sample] = samples
-    return (sample.most, np.zeros(1), False) if np.isinf(sample.most) else (sample.mean, sample.half_width(), False)
+def _estimate(samples: list[Sample]) -> Estimate:
+    times = samples[0]
+    return (times.most, np.zeros(1), False) if np.isinf(times.most) else (times.mean, times.half_width(), False)
