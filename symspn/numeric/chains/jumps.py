@@ -62,8 +62,8 @@ class Jumps:
 
         def apply(x: Floats) -> Floats:
             once = self._forward(x)
-            result = daxpy(self._forward(once), x.copy(), a=-_SECOND_SWEEP)
-            return daxpy(once, result, a=_SECOND_SWEEP - 1)
+            result = daxpy(once, x.copy(), a=_SECOND_SWEEP - 1)
+            return daxpy(self._forward.in_place(once), result, a=-_SECOND_SWEEP)
 
         right = self._forward(np.zeros_like(imbalance), imbalance)
         return solve(apply, right + _SECOND_SWEEP * self._forward(right), reduction, report)[0]

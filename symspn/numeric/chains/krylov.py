@@ -47,7 +47,9 @@ class Sweep:
         self._blocks, self._scale = blocks[::-1] if backwards else blocks, scale
 
     def __call__(self, x: Floats, inflow: Floats | None = None) -> Floats:
-        x = x.copy()
+        return self.in_place(x.copy(), inflow)
+
+    def in_place(self, x: Floats, inflow: Floats | None = None) -> Floats:
         for rows, block in self._blocks:
             if inflow is None:
                 x[rows] = self._scaled(block @ x, rows)

@@ -196,7 +196,7 @@ class Iterated:
         """h, and the reward + (P − I)h, whose spread is smaller by about the reduction."""
         potential, levelled, goal = np.zeros_like(reward), reward, reduction * float(np.ptp(reward))
         for _ in range(6):
-            wanted = np.clip(goal / np.ptp(levelled) / 10, 1e-12, 0.1)
+            wanted = np.clip(goal / np.ptp(levelled) / 30, 1e-12, 0.1)
             step = self._jumps.levelling(levelled - shares @ levelled, shares, wanted, report)
             step -= shares @ step
             better = levelled + self._jumps.drift(step)
