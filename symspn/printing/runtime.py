@@ -59,4 +59,9 @@ def integral(integrand: Callable[[Any], Any], low: Any, high: Any, landmarks: li
 
 
 def root_sum(summand: Callable[[Any], Any], coefficients: list[Any]) -> Any:
-    return mp.fsum(summand(root) for root in mp.polyroots(coefficients, maxsteps=500, extraprec=mp.mp.prec))
+    return mp.fsum(map(summand, _roots(tuple(coefficients), mp.mp.prec)))
+
+
+@functools.lru_cache  # an integrand asks for the same ones at every node
+def _roots(coefficients: tuple[Any, ...], precision: int) -> list[Any]:
+    return list(mp.polyroots(coefficients, maxsteps=500, extraprec=precision))
