@@ -59,6 +59,7 @@ def test_greatspn_gets_the_measures_that_it_has_words_for(tmp_path):
     net.measure("ratio", "v1/v2")
     with pytest.warns(spn.SymspnWarning, match="will not see the measures 'ratio'"):
         spn.save(net, path := tmp_path / "net.pnpro")
+    assert "ratio" in spn.load(path).measures  # and with no warning, which would be an error here
     path.write_text(re.sub(r"<\?symspn.*\?>", "", path.read_text()))
     expected = {name: x for name, x in spn.steady_state(net).items() if name != "ratio"}
     assert dict(spn.steady_state(spn.load(path))) == expected

@@ -110,8 +110,8 @@ def _restored(root: Element, net: Net, path: Path) -> Net:
     for note in root.all(f"?{ORIGINAL}"):
         try:
             original = toml_file.read(str(json.loads(note.text)), path)
-            again = document(_WRITERS["pnpro" if root.tag == "project" else "pnml"](original), None)
             with warnings.catch_warnings(action="ignore", category=SymspnWarning):
+                again = document(_WRITERS["pnpro" if root.tag == "project" else "pnml"](original), None)
                 expected = _paged(parse_xml(again, str(path)), path, None, None)
             if toml_file.written(expected) == toml_file.written(net):
                 original._lines = net._lines
