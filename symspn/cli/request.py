@@ -51,8 +51,12 @@ class Request:
 
     @cached_property
     def format(self) -> str:
-        by_suffix = _SUFFIXES.get(self["output"].suffix.lower()) if self["output"] else None
-        return one_of("format", self["format"] or by_suffix or "table", _FORMATS)
+        return one_of("format", self["format"] or _SUFFIXES.get(self._telling_suffix, "table"), _FORMATS)
+
+    @property
+    def _telling_suffix(self) -> str:
+        """That of the output, unless --format says what to write."""
+        return self["output"].suffix.lower() if self["output"] and not self["format"] else ""
 
     def keywords(self) -> dict[str, Any]:
         """Of the options that were given, those that every analysis takes in the same way."""
@@ -73,9 +77,9 @@ class Request:
     def check_formats(self, has_python: bool = False) -> None:
         if self.format == "python" and not has_python:
             raise ModelError("only a steady-state `formula` has the format python; use json here")
-        if self["output"] and not self["format"] and self["output"].suffix.lower() in (".png", ".svg", ".pdf"):
+        if self._telling_suffix in (".png", ".svg", ".pdf"):
             raise ModelError(f"--output is for the numbers; for a picture, write --plot {self['output']}")
-        if self["output"] and not self["format"] and (suffix := self["output"].suffix.lower()) in _OTHER_DOCUMENTS:
+        if (suffix := self._telling_suffix) in _OTHER_DOCUMENTS:
             raise ModelError(f"results cannot be written as {suffix}; use .csv, .json, .tex or .txt, or `report`")
         if self["plot"]:
             from symspn.display.images import format_of

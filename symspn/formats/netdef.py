@@ -40,7 +40,7 @@ def read(text: str, path: Path) -> Net:
         error.source = error.source or f"{path}, line {reader.line}"
         raise
     net = reader.draft.finished()
-    if sibling(path, ".def") is None:
+    if reader.def_path is None:
         warn(f"{path}: there is no .def file beside it, so any measures that it was saved with are missing")
     return net
 
@@ -53,8 +53,8 @@ class _Reader:
         self._counts = [_whole(word) for word in header[0].split()[1:]]
         lines = enumerate(text[header.end() :].split("\n"), start=self.line)
         self._lines: Iterator[tuple[int, str]] = ((k, line) for k, line in lines if line.strip())
-        self._def_path = sibling(path, ".def")
-        self._def_text = "" if self._def_path is None else read_text(self._def_path)
+        self.def_path = sibling(path, ".def")
+        self._def_text = "" if self.def_path is None else read_text(self.def_path)
         functions, *rest = re.split(r"(?m)^\|256\s*\n%", self._def_text, maxsplit=1)
         self._functions = dict(re.findall(r"(?ms)^\|(\d+)[ \t]*\n(.*?)(?=^\|(?![ |])|\Z)", functions))
         self._results = "".join(rest)
@@ -125,7 +125,7 @@ class _Reader:
             return expression_of(" ".join(self._record(1))), True
         if (value := _real(text)).value == _IN_DEF_FILE:
             if str(k) not in self._functions:
-                lack = f"{self._def_path} has none for it" if self._def_path else "there is none beside the .net file"
+                lack = f"{self.def_path} has none for it" if self.def_path else "there is none beside the .net file"
                 raise ModelError(f"its delay is a function in the .def file, but {lack}")
             return expression_of(self._functions[str(k)]), True
         return (value if value.value >= 0 else _numbered(self._real, int(-value.value), "rate parameter")), False

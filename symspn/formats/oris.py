@@ -98,10 +98,10 @@ def _whole(text: str) -> int:
 
 
 def _updates(text: str) -> dict[str, Expression]:
-    parts, depth = [""], 0
+    parts, depth, separator = [""], 0, ";" if ";" in text[:10_000] else ","
     for character in text:
         depth += (character == "(") - (character == ")")
-        if character == (";" if ";" in text[:10_000] else ",") and not depth:
+        if character == separator and not depth:
             parts.append("")
         else:
             parts[-1] += character

@@ -25,7 +25,7 @@ def expression_in(text: str) -> Expression:
 
 def count_in(text: str) -> Expression:
     """A number, or PIPE's pairs of a colour and a number, of which one may be in use."""
-    words = [word.strip() for word in re.split(r",(?![^(),]*\))", text)]
+    words = _words(text)
     if len(words) == 1 or not re.match(r"[^\W\d]", text):
         return expression_in(text)
     if len(words) % 2:
@@ -37,6 +37,11 @@ def count_in(text: str) -> Expression:
 
 
 def colours_in(text: str) -> set[str]:
-    words = [word.strip() for word in re.split(r",(?![^(),]*\))", text)]
+    words = _words(text)
     pairs = zip(words[::2], words[1::2], strict=False) if re.match(r"[^\W\d]", text) else ()
     return {colour for colour, count in pairs if count != "0"}
+
+
+def _words(text: str) -> list[str]:
+    """Split at the commas, other than that of #(place, colour)."""
+    return [word.strip() for word in re.split(r",(?![^(),]*\))", text)]

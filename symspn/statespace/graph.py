@@ -73,6 +73,10 @@ class MarkingGraph:
     def edges_of(self, marking: int) -> range:
         return range(self.first_edge[marking], self.first_edge[marking + 1])
 
+    def is_exponential(self) -> Mask:
+        """For each edge, whether its pace is a rate."""
+        return ~self.vanishing[self.source] & ~np.isin(self.via, self.semantics.general)
+
     @cached_property
     def enabled(self) -> dict[int, Mask]:
         """Where each general transition is enabled."""

@@ -84,7 +84,7 @@ class _Discrete(_Expanding):
         lattices = [
             phases.lattice_of(delay, self.scope) / speed for delay, speed in zip(self.delays, self._speeds, strict=True)
         ]
-        racing = ~graph.vanishing[graph.source] & ~np.isin(graph.via, self.general)
+        racing = graph.is_exponential()
         rate = float(np.bincount(graph.source[racing], floats(graph.pace)[racing]).max(initial=0))
         self.is_exact, self.lattice = not rate, common_step(lattices) or Fraction(1 / (rate or 1))
         self._step = self.lattice / max(1 if self.is_exact else 4, math.ceil(self.lattice * Fraction(2 * rate)))

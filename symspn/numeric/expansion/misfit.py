@@ -23,8 +23,8 @@ def unresolved(graph: MarkingGraph, fitted: Mapping[int, Delay], order: int) -> 
     }
     if not any(atoms.values()):
         return 0
-    racing = ~graph.vanishing[graph.source] & ~np.isin(graph.via, graph.semantics.general)
-    fastest = max(floats(graph.pace)[racing].max(initial=0), *(1 / (x.median or math.inf) for x in fitted.values()))
+    rates = floats(graph.pace)[graph.is_exponential()]
+    fastest = max(rates.max(initial=0), *(1 / (x.median or math.inf) for x in fitted.values()))
     # An atom inside the first stage is extrapolated to 0.
     shares = [
         mass * min(1, 2 * at * fastest) for t in atoms for at, mass in atoms[t] if at < stage_of(fitted[t], order)

@@ -21,14 +21,8 @@ from symspn.analysis.methods.base import (
     steady_measures,
     transient_measures,
 )
-from symspn.analysis.methods.simulation.curves import Curves
-from symspn.analysis.methods.simulation.replications import (
-    Effort,
-    Job,
-    marking_shares,
-    note_unseen,
-    repeated,
-)
+from symspn.analysis.methods.simulation.curves import SimulatedCurves
+from symspn.analysis.methods.simulation.replications import Effort, Job, marking_shares, note_unseen, repeated
 from symspn.analysis.methods.simulation.steady import long_run, mean_time
 from symspn.analysis.run import Run
 from symspn.model.expression import Expression
@@ -65,7 +59,7 @@ class Simulation(Method):
         if run.distributions:
             groups[None] = [*groups.get(None, []), *run.distributions]
         for passage, primitives in groups.items():
-            curves = Curves(_job(run, passage, primitives), times)
+            curves = SimulatedCurves(_job(run, passage, primitives), times)
             values, errors, _ = curves.estimate(repeated(curves.batch, curves.estimate, effort, run.options.executor))
             found |= dict(zip(primitives, zip(values, errors, strict=True), strict=True))
             note_unseen(effort, primitives, values == 0, errors)

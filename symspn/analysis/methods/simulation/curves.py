@@ -8,15 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from symspn.analysis.methods.base import (
-    Times,
-)
-from symspn.analysis.methods.simulation.replications import (
-    Batch,
-    Effort,
-    Estimate,
-    Job,
-)
+from symspn.analysis.methods.base import Times
+from symspn.analysis.methods.simulation.replications import Batch, Effort, Estimate, Job
 from symspn.errors import LimitError
 from symspn.model.expression import Expression
 from symspn.numeric.markov import Floats
@@ -28,8 +21,8 @@ from symspn.numeric.simulation.walkers import Walkers
 _BATCH = 8192
 
 
-class Curves:
-    """The first sample has every primitive at every time. Two more follow for each rate that is `_timed`."""
+class SimulatedCurves:
+    """The first sample has a row for each primitive. A rate that is `_timed` has two samples of its own instead."""
 
     def __init__(self, job: Job, times: Times) -> None:
         engine, semantics = job.engine, job.run.semantics
@@ -57,6 +50,8 @@ class Curves:
         for k, t in enumerate(times):
             events += _advance(engine, walkers, t, rng, (Effort.MOST - events) / count)
             for row, primitive in zip(observed, job.primitives, strict=True):
+                if primitive in counters:
+                    continue
                 base, order = job.meter(primitive)
                 row[k] = meters.total(walkers, base, order) if order else meters.present(engine.atlas, walkers, base)
                 if primitive.value == "TotalCdf":

@@ -54,8 +54,7 @@ def long_run(job: Job, effort: Effort, executor: Any, count: int = 0) -> tuple[F
             report(effort.events)
             means = sums[:-1] / sums[-1]
             rare = np.flatnonzero(seen.ready & tally.ready & (seen.fired < _FEWEST_FIRINGS))
-            tails = engine.unseen_tails(tally, tokens.shape[1], end * 2**stage / 2)
-            tails = {t: share for t, share in tails.items() if share > effort.tolerance / 3}
+            tails = _felt(engine.unseen_tails(tally, tokens.shape[1], end * 2**stage / 2), effort)
             drifts = (
                 previous is None
                 or has_drifted(previous[0], means, 3).any()
@@ -83,6 +82,10 @@ def long_run(job: Job, effort: Effort, executor: Any, count: int = 0) -> tuple[F
     errors = errors + max(tails.values(), default=0) * np.abs(sample.mean)
     note_unseen(effort, job.primitives, sample.is_unseen, errors)
     return sample.mean, errors, marking_shares(job.run, np.hstack([group.marking for group in groups]))
+
+
+def _felt(tails: dict[int, float], effort: Effort) -> dict[int, float]:
+    return {t: share for t, share in tails.items() if share > effort.tolerance / 3}
 
 
 def _note_doubts(effort: Effort, rare: list[str], long: list[str]) -> None:
@@ -123,9 +126,9 @@ def mean_time(job: Job, effort: Effort, executor: Any) -> tuple[float, float]:
     if value == np.inf:
         return value, 0
     fired, drawn, ready = (counts.mean * counts.count).round()
-    tails = job.engine.unseen_tails(Tally(fired, drawn, ready > 0), times.count // 100, float(times.most[0]))
-    tails = {t: share for t, share in tails.items() if share > effort.tolerance / 3}
-    rare = np.flatnonzero((ready > 0) & (fired < _FEWEST_FIRINGS))
+    tally = Tally(fired, drawn, ready > 0)
+    tails = _felt(job.engine.unseen_tails(tally, times.count // 100, float(times.most[0])), effort)
+    rare = np.flatnonzero(tally.ready & (fired < _FEWEST_FIRINGS))
     _note_doubts(effort, job.run.semantics.names(rare), job.run.semantics.names(tails))
     return value, error + value * sum(share / max(1 - share, 1e-9) for share in tails.values())
 
