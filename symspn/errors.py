@@ -16,6 +16,7 @@ _IN_PYTHON = [
     (rf"{_FLAG}method (\w+) or (hybrid|phase|simulation)\b", r'method="\1" or "\2"'),
     (rf"{_FLAG}(method|chain|dialect) (?!has\b)([\w-]+)", r'\1="\2"'),
     (rf"{_FLAG}set (.+?)=VALUE", r'values={"\1": ...}'),
+    (rf"{_FLAG}set '(\w+)=(.+?)'", r'values={"\1": "\2"}'),
     (rf"{_FLAG}set\b", "`values`"),
     (rf"{_FLAG}times ([\d,]+)", r"times=[\1]"),
     (rf"{_FLAG}over (\w+)=(\d+):(\d+)", r'over={"\1": (\2, \3)}'),
@@ -211,6 +212,14 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> ModelError:
     else:
         hint = "none is declared"
     return ModelError(f"unknown {kind} '{shorten(name)}'; {hint}")
+
+
+def unspecified(law: str) -> ModelError:
+    """The error for a number that needs a `General` law."""
+    return ModelError(
+        f"General({law}) is an unspecified law, so there are no numbers; "
+        f"give it a distribution, as in --set '{law}=Weibull(2, 1)'"
+    )
 
 
 def quoted(names: Iterable[object]) -> str:

@@ -12,8 +12,9 @@ from symspn.errors import ModelError, SymspnError, UnsolvableError, quoted, unkn
 from symspn.methods.problem import Problem
 from symspn.model.checks import Names
 from symspn.model.expression import INFINITIES, Expression
-from symspn.model.net import Net
+from symspn.model.net import Net, blaming
 from symspn.model.scope import ShapeParametersError
+from symspn.model.substitution import with_laws, with_new_symbols
 from symspn.model.values import Values, parsed_values
 
 Analysis = TypeVar("Analysis", bound=Callable[..., Any])
@@ -35,6 +36,18 @@ def checking_keywords(analysis: Analysis) -> Analysis:
         return analysis(*arguments, **keywords)
 
     return cast(Analysis, checked)
+
+
+def taking_laws(analysis: Analysis) -> Analysis:
+    """A distribution among the values takes the place of the `General` law of that name."""
+
+    @wraps(analysis)
+    def specified(net: Net, *arguments: Any, **keywords: Any) -> Any:
+        with blaming(net):
+            net, keywords["values"] = with_laws(net, keywords.get("values"))
+        return analysis(net, *arguments, **keywords)
+
+    return cast(Analysis, specified)
 
 
 def forgiving(analysis: Analysis) -> Analysis:
@@ -65,11 +78,14 @@ def symbolically(
 ) -> Result:
     """Do the job with each parameter a symbol, but for those given a value and those that fix the net's shape."""
     given = parsed_values(values)
-    parameters = Names(net, measures, given).parameters
+    net = with_new_symbols(net, measures, given)
+    names = Names(net, measures, given)
+    parameters = names.parameters
     symbolic = [
         name
         for name, default in parameters.items()
-        if default is None or not (only_free or name in given or default.names & {*parameters, *INFINITIES})
+        if default is None
+        or not (only_free or name in given or name in names.moments or default.names & {*parameters, *INFINITIES})
     ]
     while True:
         try:

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
-from symspn.analysis.attempts import forgiving, symbolically
+from symspn.analysis.attempts import forgiving, symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import ByMeasure, Frozen
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.balls import is_sharp, to_float, with_rising_precision
-from symspn.errors import ModelError, unknown
+from symspn.errors import ModelError, SymspnError, UnsolvableError, unknown
 from symspn.methods.problem import Problem
-from symspn.model.expression import Expression
+from symspn.model.distributions import Distribution
 from symspn.model.grammar import Quantity
 from symspn.model.measures import Selection, selected, steady_only
+from symspn.model.moments import named_moment
 from symspn.model.net import Net, blaming
 from symspn.model.scope import Scope, holds, is_on_edge
-from symspn.model.values import Values, parsed_values
+from symspn.model.substitution import laws_among
+from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import python, text
 from symspn.statespace.marking import Marking
 
@@ -61,11 +65,15 @@ class Formula(ByMeasure[sp.Expr]):
     fixed: Mapping[str, sp.Expr]
     _problem: Problem
     _internal: Mapping[str, sp.Expr]
+    # The same analysis with other values, and what it gave for some laws.
+    _again: Callable[[Values], Formula] = field(kw_only=True)
+    _specified: dict[Hashable, Formula] = field(default_factory=dict, init=False)
 
     def evaluate(self, values: Values = None) -> dict[str, float]:
         """The measures at these values and the defaults, to the precision of a float however much cancels.
 
-        On the very edge of a condition, where a tie may decide otherwise, the net is solved anew.
+        The values may give each `General` law a distribution. On the very edge of a condition, where a tie may
+        decide otherwise, the net is solved anew.
         """
         return self._evaluated(list(self), values)
 
@@ -92,9 +100,15 @@ class Formula(ByMeasure[sp.Expr]):
 
     def _evaluated(self, names: list[str], values: Values) -> dict[str, float]:
         problem = self._problem
+        if laws := laws_among(problem.net, values):
+            others = {key: value for key, value in (values or {}).items() if name_of(key) not in laws}
+            return self._with_laws(names, laws, others)
         given = parsed_values(values)
-        problem.refuse_unspecified()
-        for name in given.keys() - problem.scope.symbols.keys():
+        used = sp.Tuple(*(self._internal[name] for name in names), *problem.scope.conditions, *problem.scope.landmarks)
+        moments = {x.name for x in used.free_symbols if named_moment(x.name)[0] in problem.names.unspecified}
+        if used.atoms(AppliedUndef) or moments - given.keys() - problem.names.declared.keys():
+            problem.refuse_unspecified()
+        for name in given.keys() - problem.scope.symbols.keys() - moments:
             if name in self.fixed:
                 raise ModelError(f"this formula is for {name} = {self.fixed[name]}; derive another with values=")
             raise unknown("parameter", name, problem.scope.symbols)
@@ -102,7 +116,6 @@ class Formula(ByMeasure[sp.Expr]):
             for name in node.names - {*problem.names.parameters, "pi"}:
                 raise unknown("name", name, problem.names.parameters)
         numbers = Scope(problem.names.parameters | given)
-        used = sp.Tuple(*(self._internal[name] for name in names), *problem.scope.conditions, *problem.scope.landmarks)
         point = {symbol: numbers.parameter(symbol.name) for symbol in used.free_symbols}
         # A symbol that has dropped out of the formula may still have been taken to be positive.
         point |= {symbol: numbers.parameter(name) for name, symbol in problem.scope.symbols.items() if name in given}
@@ -126,7 +139,23 @@ class Formula(ByMeasure[sp.Expr]):
             return {name: to_float(balls[name])[0] if name in balls else math.inf for name in names}
         return self._solved(names, given)
 
-    def _solved(self, names: list[str], given: dict[str, Expression]) -> dict[str, float]:
+    def _with_laws(self, names: list[str], laws: dict[str, Distribution], values: Values) -> dict[str, float]:
+        """The form is derived again, since the law's impulses may tie where a `General` one was taken to have none."""
+        problem = self._problem
+        key = tuple(laws.items())
+        try:
+            if key not in self._specified:
+                self._specified[key] = self._again(problem.values | laws)
+            return self._specified[key]._evaluated(names, values)
+        except SymspnError:
+            pass  # it may need the values, to fix a shape or to pick another case
+        given = laws | parsed_values(values)
+        try:
+            return self._again(problem.values | given)._evaluated(names, None)
+        except UnsolvableError:
+            return self._solved(names, given)
+
+    def _solved(self, names: list[str], given: dict[str, Any]) -> dict[str, float]:
         """At a removable singularity or a tie. With the values put in first, neither is a special case."""
         from symspn.analysis.steady import steady_state
 
@@ -135,6 +164,7 @@ class Formula(ByMeasure[sp.Expr]):
         return dict(steady_state(problem.net, values=problem.values | given, measures=measures))
 
 
+@taking_laws
 @forgiving
 def formula(net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None) -> Formula:
     """The closed form of each steady-state measure.
@@ -186,7 +216,12 @@ def _derived(problem: Problem, budget: float | None) -> Formula:
         _problem=problem,
         _internal=internal,
         _probabilities=partial(_probabilities, problem, budget),
+        _again=partial(_again, problem, budget=budget),
     )
+
+
+def _again(problem: Problem, values: Values, **keywords: Any) -> Formula:
+    return formula(problem.net, values=values, measures=problem.selection, **keywords)
 
 
 def _probabilities(problem: Problem, budget: float | None) -> Mapping[Marking, sp.Expr]:

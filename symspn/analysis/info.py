@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
 
-from symspn.analysis.attempts import symbolically
+from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.choice import METHODS, method_named
 from symspn.analysis.results import Frozen, Printable
 from symspn.calculus.graphs import closed_classes
@@ -97,6 +97,7 @@ class Info(Printable):
         return text.aligned([f"{text.latex_text(key)}\\quad & {text.latex_text(value)}" for key, value in self.rows()])
 
 
+@taking_laws
 def info(net: Net, *, values: Values = None) -> Info:
     """The net's class in the hierarchy, its counts, closed classes and regeneration periods, and the methods that
     apply.

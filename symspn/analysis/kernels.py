@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
-from symspn.analysis.attempts import symbolically
+from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.formula import fixed_text
 from symspn.analysis.results import Frozen, Printable
@@ -102,6 +102,7 @@ class Kernels(Printable):
         return text.aligned(rows, self.conditions, names)
 
 
+@taking_laws
 def kernels(net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None) -> Kernels:
     """The kernels K(s), E(s), α and Φ of the Markov regenerative process. Parameters stay symbols as in `formula`.
 

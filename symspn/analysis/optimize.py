@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symspn.analysis.attempts import checking_keywords
+from symspn.analysis.attempts import checking_keywords, taking_laws
 from symspn.analysis.choice import check_method
 from symspn.analysis.counts import inside, whole_parameters
 from symspn.analysis.forms import decimal
@@ -103,6 +103,7 @@ class Optimum(SteadyState):
 
 
 @checking_keywords
+@taking_laws
 def optimize(
     net: Net,
     *,

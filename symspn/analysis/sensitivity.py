@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from symspn.analysis.attempts import checking_keywords, forgiving
+from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
 from symspn.analysis.choice import Chosen, check_method
 from symspn.analysis.counts import is_count
 from symspn.analysis.differences import NOISY, SHARP, differentiate
@@ -112,6 +112,7 @@ class Sensitivity(Named[ByParameter], Plotted):
 
 
 @checking_keywords
+@taking_laws
 @forgiving
 def sensitivity(
     net: Net,
@@ -188,7 +189,7 @@ def sensitivity(
 def _wanted(problem: Problem, parameters: Iterable[Any] | None) -> list[str]:
     known = problem.names.parameters
     if parameters is None:
-        own = [name for name, node in known.items() if node is not None and node.names.isdisjoint(known)]
+        own = [name for name, node in problem.names.declared.items() if node and node.names.isdisjoint(known)]
         return [name for name in own if problem.scope.parameter(name).is_finite]
     given = [parameters] if isinstance(parameters, str | sp.Symbol) else parameters
     names = list(dict.fromkeys(str(getattr(key, "name", key)) for key in given))

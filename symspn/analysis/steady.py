@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symspn.analysis.attempts import checking_keywords, forgiving
+from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
 from symspn.analysis.choice import check_method, solved
 from symspn.analysis.results import Frozen, SteadyState
 from symspn.errors import warn
@@ -24,6 +24,7 @@ from symspn.statespace.marking import Marking
 
 
 @checking_keywords
+@taking_laws
 @forgiving
 def steady_state(
     net: Net,

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from symspn.analysis.attempts import checking_keywords, forgiving
+from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
 from symspn.analysis.choice import check_method
 from symspn.analysis.forms import Exact, decimal
 from symspn.analysis.journal import journal, key_of
@@ -116,6 +116,7 @@ class SweepInterrupted(KeyboardInterrupt):
 
 
 @checking_keywords
+@taking_laws
 @forgiving
 def sweep(
     net: Net,

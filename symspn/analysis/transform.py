@@ -8,7 +8,7 @@ from functools import partial
 
 import sympy as sp
 
-from symspn.analysis.attempts import symbolically
+from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.formula import fixed_text
 from symspn.analysis.results import Frozen, Named
@@ -71,6 +71,7 @@ class TransientFormula(Named[sp.Expr]):
         return text.equations_text(self._labelled(), self.conditions) + fixed_text(self.fixed)
 
 
+@taking_laws
 def transform(
     net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None
 ) -> TransientFormula:
@@ -109,6 +110,7 @@ def transform(
         return symbolically(net, values, chosen, partial(_in_s, budget=budget))
 
 
+@taking_laws
 def transient_formula(
     net: Net,
     *,

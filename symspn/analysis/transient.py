@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from symspn.analysis.attempts import checking_keywords, forgiving
+from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
 from symspn.analysis.choice import Answer, check_method, method_named, solved
 from symspn.analysis.results import Frozen, Numeric, Plotted, read_only
 from symspn.calculus.rounding import exact
@@ -69,6 +69,7 @@ class Transient(Numeric[Floats], Plotted):
 
 
 @checking_keywords
+@taking_laws
 @forgiving
 def transient(
     net: Net,

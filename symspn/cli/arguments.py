@@ -27,15 +27,22 @@ def quantity(text: str, option: str) -> float:
 
 def assignments(texts: list[str] | None, option: str = "--set", form: str = "NAME=VALUE") -> dict[str, str]:
     result: dict[str, str] = {}
-    for text in (
-        part for whole in texts or [] for part in re.split(r"[,;](?=\s*[^\W\d]\w*\s*=(?!=))", unquoted(whole))
-    ):
+    for text in (part for whole in texts or [] for part in _each_assignment(unquoted(whole))):
         name, _, value = (unquoted(part) for part in text.partition("="))
         if not (name and value):
             raise ModelError(f"cannot read {option} '{shorten(text)}'; write {option} {form}")
         if result.setdefault(name := name.strip("`"), value) != value:
             raise ModelError(f"{option} gives '{name}' twice, as {result[name]} and {value}; keep one")
     return result
+
+
+def _each_assignment(text: str) -> list[str]:
+    """Split before each NAME= that follows a comma or a semicolon, unless it names an argument inside brackets."""
+    parts: list[str] = []
+    for part in re.split(r"[,;](?=\s*[^\W\d]\w*\s*=(?!=))", text):
+        is_inside = parts and parts[-1].count("(") > parts[-1].count(")")
+        parts.append(f"{parts.pop()},{part}" if is_inside else part)
+    return parts
 
 
 def ranges(texts: list[str] | None) -> dict[str, list[str]]:

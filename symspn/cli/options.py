@@ -17,7 +17,7 @@ def option(kind: Any, flag: str, metavar: str | None, help: str) -> Any:
 OPTIONS = {
     "page": option(str, "--page", "NAME", "The net to take, if the file holds several."),
     "dialect": option(str, "--dialect", "TOOL", "Which wrote a PNML file: pipe, storm, pm4py or prom."),
-    "values": option(list[str], "--set", "NAME=VALUE", "Give a parameter a value. Repeatable."),
+    "values": option(list[str], "--set", "NAME=VALUE", "Give a parameter a value, or a General law. Repeatable."),
     "measures": option(list[str], "--measure", "M", "A measure's name, or an expression. Repeatable."),
     "times": option(str, "--times", "T,T,...|FROM:TO:COUNT", "The times."),
     "over": option(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from symspn.analysis.attempts import symbolically
+from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.display import images
 from symspn.display.diagram import Arrow, Diagram, Node, graphviz
 from symspn.errors import LimitError, NoGraphvizError, shorten
@@ -76,6 +76,7 @@ class Drawing:
         return "<Drawing: use .save(path)>"
 
 
+@taking_laws
 def draw(
     net: Net, path: str | os.PathLike[str] | None = None, *, graph: bool = False, values: Values = None
 ) -> Drawing:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import symspn
-from symspn.analysis.attempts import checking_keywords
+from symspn.analysis.attempts import checking_keywords, taking_laws
 from symspn.analysis.choice import check_method
 from symspn.display import html, latex
 from symspn.display.sections import Remark, Sections
@@ -26,6 +26,7 @@ _FORMATS = {"": "html", ".html": "html", ".htm": "html", ".tex": "latex"}
 
 
 @checking_keywords
+@taking_laws
 def report(
     net: Net,
     path: str | os.PathLike[str] | None = None,

@@ -12,12 +12,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal, TypeAlias, get_args
 
-from symspn.errors import ModelError, shorten
+import sympy as sp
+
+from symspn.calculus.special import released
+from symspn.errors import ModelError, located, shorten
 from symspn.formats import other_tools, toml_file
 from symspn.formats.files import read_text, write_text
 from symspn.model.checks import Names
-from symspn.model.grammar import Quantity
+from symspn.model.distributions import Distribution
+from symspn.model.expression import CONSTANTS
+from symspn.model.grammar import Quantity, expression
+from symspn.model.moments import Moment, named_moment
 from symspn.model.net import Net, blaming
+from symspn.model.scope import Scope
+from symspn.model.substitution import with_laws
 from symspn.model.values import parsed_values
 from symspn.spelling import one_of
 
@@ -141,11 +149,27 @@ def written(net: Net, format: str, tool: str | None) -> str:
 
 
 def with_values(net: Net, values: Mapping[str, Quantity]) -> Net:
-    """A copy in which these are the defaults."""
+    """A copy in which these are the defaults, and the laws. A moment of such a law becomes a parameter."""
     with blaming(net):
-        Names(net, values=(given := parsed_values(values)))
-    (twin := copy.copy(net))._parameters.update(given)
+        specified, numbers = with_laws(net, values)
+        given = parsed_values(numbers)
+        names = Names(specified, values=given)
+        twin = copy.copy(specified)
+        twin._parameters.update(given)
+        for name in sorted(names.moments):
+            law, order = named_moment(name)
+            if law in twin._laws:
+                with located("values", law):
+                    twin._parameters[name] = expression(_exact_moment(twin._laws[law], order))
+            elif name in given:
+                raise ModelError(f"a file cannot hold a value for '{name}'; give {law} a distribution")
+    twin._laws.clear()
     return twin
+
+
+def _exact_moment(law: Distribution, order: int) -> sp.Expr:
+    names = sorted({node.value for node in law.parameters()} - set(CONSTANTS))
+    return released(Moment(law, order).at(Scope(dict.fromkeys(names), names)))
 
 
 def _path(path: object) -> Path:

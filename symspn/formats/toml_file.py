@@ -42,7 +42,7 @@ def read(text: str, path: Path) -> Net:
 
 def written(net: Net) -> str:
     with blaming(net):
-        parameters = Names(net).parameters
+        parameters = Names(net).declared
     document = {
         "name": str(net.name),
         "parameters": {name: "free" if value is None else _default(value) for name, value in parameters.items()},

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from symspn.calculus.special import released
-from symspn.errors import ModelError, located, warn
+from symspn.errors import located, unspecified, warn
 from symspn.methods.options import Options
 from symspn.model.checks import Names
 from symspn.model.columns import Column
@@ -54,6 +54,7 @@ class Problem:
         self.values = dict(values)
         self.names = Names(net, measures, values)
         self.scope = Scope(self.names.parameters, symbolic, self.names.signed)
+        self.scope.moments = self.names.moments
         self.levels = Levels(self.net, self.scope, measures.values()) if net.fluids else None
         self.semantics = Semantics(self.net if self.levels is None else self.levels.net, self.scope)
         self.selection = measures
@@ -202,10 +203,7 @@ class Problem:
 
     def refuse_unspecified(self) -> None:
         if self.names.unspecified:
-            raise ModelError(
-                f"General({min(self.names.unspecified)}) is an unspecified law, so there are no numbers; "
-                "give the transition a distribution, or use `formula`"
-            )
+            raise unspecified(min(self.names.unspecified))
 
     def exported(self, formula: sp.Basic, own_symbols: bool = True) -> sp.Basic:
         """In the caller's own symbols, and with ordinary names for the variables of integrals."""

@@ -13,6 +13,7 @@ from symspn.model.composite import DENSITY_VARIABLE, Pdf
 from symspn.model.distributions import Exp, General, LogNormal
 from symspn.model.expression import CONSTANTS, FUNCTIONS, Expression
 from symspn.model.measures import selected
+from symspn.model.moments import Moment, named_moment
 from symspn.model.net import ANY, FLUID_KEYS, INFINITE, Net, Transition
 from symspn.model.primitives import PRIMITIVES, Argument, is_primitive, kind_of
 from symspn.model.scope import Scope
@@ -42,7 +43,10 @@ class Names:
         # The parameters that may well be negative, and those that the net's behaviour depends on.
         self.signed: set[str] = set()
         self.structural: set[str] = set()
-        self.unspecified: set[str] = set()
+        delays = (part for transition in net.transitions.values() for part in transition.delay.parts())
+        self.unspecified = {part.name for part in delays if isinstance(part, General)}
+        # The moments of `General` laws that are used. They count as parameters.
+        self.moments: set[str] = set()
         self._unresolved: list[tuple[tuple[str, ...], str]] = []
         if not (net.places or net.fluids):
             raise ModelError("the net has no place; declare some under [places]")
@@ -64,6 +68,8 @@ class Names:
         for name, value in (values or {}).items():
             self._check(value, ("values", name), marking=False, implied=False)
         for name, value in (values or {}).items():
+            if self._note_moment(name) and named_moment(name)[0] in net._laws:
+                raise ModelError(f"'{name}' follows from the law that is given; leave one of them out")
             if name not in self.parameters and (net._file or all(name != used for _, used in self._unresolved)):
                 raise unknown("parameter", name, self.parameters)
             self.parameters[name] = value
@@ -72,10 +78,15 @@ class Names:
                 with located(*where):
                     raise self._unknown(name, where)
         for name in self.unspecified:
-            if clash := {name, f"{name}_star", f"{name}_mean"} & self.parameters.keys():
+            if clash := {name, f"{name}_star", f"{name}_mean"} & self.declared.keys():
                 raise ModelError(f"General({name}) needs the name {quoted(sorted(clash))}; rename the parameter")
-        self.signed |= self.parameters.keys() - self.structural
+        self.signed |= self.parameters.keys() - self.structural - self.moments
         yielding_order(net)
+
+    @property
+    def declared(self) -> dict[str, Expression | None]:
+        """The parameters that a file has to declare."""
+        return {name: default for name, default in self.parameters.items() if name not in self.moments}
 
     def check_constant(self, node: Expression) -> Expression:
         """An expression from outside the net, such as a time, which may use the parameters."""
@@ -114,8 +125,6 @@ class Names:
                 self._check(node, (*at, "delay"), marking=is_rate, in_density=any(node is d for d in densities))
             if isinstance(part, LogNormal) and isinstance(part.mu, Expression) and part.mu.operator == "name":
                 self.signed |= part.mu.names
-            if isinstance(part, General):
-                self.unspecified.add(part.name)
         if transition.is_immediate:
             for key in ("speed", "servers"):
                 if getattr(transition, key) is not None and str(getattr(transition, key)) != "1":
@@ -149,6 +158,8 @@ class Names:
             return
         if node.operator == "tokens":
             raise unknown("place", name, net.places)
+        if self._note_moment(name):
+            return
         if node.symbol is not None:
             if self.own_symbols.setdefault(name, node.symbol) != node.symbol:
                 raise ModelError(f"two different SymPy symbols are named '{name}'; use one of them throughout")
@@ -163,6 +174,16 @@ class Names:
             self._unresolved.append((where, name))
         if where[0] != "measures":
             self.structural.add(name)
+
+    def _note_moment(self, name: str) -> bool:
+        """Whether the name is a moment of a `General` law. A declared parameter keeps its own meaning."""
+        law, order = named_moment(name)
+        given = self._net._laws.get(law)
+        if name in self._net.parameters or not (given or law in self.unspecified):
+            return False
+        self.moments.add(name)
+        self.parameters.setdefault(name, Moment(given, order).definition() if given else None)
+        return True
 
     def _primitive(self, node: Expression, where: tuple[str, ...]) -> None:
         kind = kind_of(node)

@@ -19,6 +19,7 @@ from symspn.model.evaluation import Evaluation
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
 from symspn.model.law import Law, Piece, derivatives_of
+from symspn.model.moments import moment_name
 from symspn.model.scope import Scope
 from symspn.model.values import Values
 
@@ -152,8 +153,12 @@ class Distribution:
         return float(delays[0]) if size is None else delays.reshape(shape)
 
     def _evaluation(self, values: Values, argument: Any = 0) -> Evaluation:
-        nodes = [node for part in self.parts() for node in part._with_parameters()]
-        return Evaluation(self.law, nodes, values, argument)
+        return Evaluation(self.law, self.parameters(), values, argument)
+
+    def parameters(self) -> list[Expression]:
+        """The names in it and in its parts."""
+        nodes = (node for part in self.parts() for node in part._with_parameters())
+        return [leaf for node in nodes for leaf in node.walk() if leaf.operator == "name"]
 
     def _with_parameters(self) -> Iterable[Expression]:
         """Expressions whose names are its parameters."""
@@ -563,13 +568,16 @@ class General(Distribution):
     Parameters
     ----------
     name : str, default "G"
-        For G, formulas hold its cdf G(t), its Laplace-Stieltjes transform G_star(s) and its mean G_mean.
+        For G, formulas hold its cdf G(t), its Laplace-Stieltjes transform G_star(s), and its moments G_mean,
+        G_m2, G_m3 and so on, which measures may use too. In any analysis, `values={"G": distribution}` specifies it.
 
     Examples
     --------
     >>> import symspn as spn
     >>> spn.General("G").transform("s")
     G_star(s)
+    >>> spn.General("G").moment(2)
+    G_m2
     """
 
     name: str = "G"
@@ -586,10 +594,13 @@ class General(Distribution):
         star = sp.Function(f"{self.name}_star")
 
         def transform(order: int, z: sp.Expr) -> sp.Expr:
-            if order == 0:
-                return star(-z)
-            if order == 1 and z == 0:
-                return sp.Symbol(f"{self.name}_mean", positive=True)
+            name = moment_name(self.name, order)
+            if z == 0 and order == 0:
+                return _ONE
+            if z == 0 and name in scope.moments:
+                return scope.parameter(name)
+            if z == 0 and name not in scope.definitions:  # else a parameter has taken the name
+                return sp.Symbol(name, positive=True)
             return (-1) ** order * star(_ARGUMENT).diff(_ARGUMENT, order).subs(_ARGUMENT, -z)
 
         return Law(pieces=(Piece(_ZERO, sp.oo, cdf(X).diff(X), 1 - cdf(X), transform=transform),))

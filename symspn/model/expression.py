@@ -35,7 +35,7 @@ class Expression:
     """An operator with its operands.
 
     Leaves are a `number`, a `name`, or the `tokens` of a place. `+`, `*`, `and` and `or` take any number of
-    operands; `-` negates and `/` inverts one. A `call` carries its name in `value`.
+    operands; `-` negates and `/` inverts one. A `call` carries its name in `value`, and a `moment` its `Moment`.
     """
 
     operator: str
@@ -124,6 +124,8 @@ def _text(node: Expression) -> tuple[str, int]:
     if operator in ("name", "tokens"):
         plain = node.value.isidentifier() and node.value.lower() not in _KEYWORDS
         return ("#" if operator == "tokens" else "") + (node.value if plain else f"`{node.value}`"), _ATOM
+    if operator == "moment":
+        return str(node.value), _ATOM
     if operator in ("call", "list"):
         inside = ", ".join(map(str, operands))
         return (f"{node.value}({inside})" if operator == "call" else f"[{inside}]"), _ATOM

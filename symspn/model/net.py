@@ -106,6 +106,8 @@ class Net:
         self._fluids: dict[str, Fluid] = {}
         self._transitions: dict[str, Transition] = {}
         self._measures: dict[str, Expression] = {}
+        # The distributions that have been put in the place of `General` laws, whose moments keep their names.
+        self._laws: dict[str, Distribution] = {}
         # For a net from a file: the file's name, and the line of each (table, name) or (table, name, key).
         self._file = ""
         self._lines: dict[tuple[str, ...], int] = {}

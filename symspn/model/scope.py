@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import sympy as sp
 
 from symspn.calculus.balls import ball_of
-from symspn.errors import ModelError, SymspnError, located, quoted, shorten
+from symspn.errors import ModelError, SymspnError, located, quoted, shorten, unspecified
 from symspn.model.arithmetic import CONSTANT_VALUES, calculate
 from symspn.model.expression import COMPARISONS, Expression
 from symspn.model.grammar import Quantity, expression
@@ -45,6 +45,8 @@ class Scope:
         self, definitions: Mapping[str, Expression | None], symbolic: Collection[str] = (), signed: Collection[str] = ()
     ) -> None:
         self.definitions = definitions
+        # The names of moments of unspecified laws that the net uses as parameters.
+        self.moments: Collection[str] = ()
         self.symbols: dict[str, sp.Symbol] = {}
         self.defaults: dict[sp.Symbol, sp.Expr] = {}
         # Points where the delays have their mass, for quadrature.
@@ -95,6 +97,8 @@ class Scope:
             if name not in self.definitions:
                 return CONSTANT_VALUES[name]
             definition = self.definitions[name]
+            if definition is None and name in self.moments:
+                raise unspecified(name.rpartition("_")[0])
             if definition is None:
                 raise ModelError(f"parameter '{name}' has no value; give it a default, or use --set {name}=VALUE")
             with located("parameters", name):
@@ -119,6 +123,8 @@ class Scope:
             return sp.Rational(node.value.numerator, node.value.denominator)
         if node.operator == "name":
             return self.parameter(node.value)
+        if node.operator == "moment":
+            return node.value.at(self)
         operation = node.value if node.operator == "call" else node.operator
         if operation == "if":
             test = self.truth(self.value(node.operands[0], local))

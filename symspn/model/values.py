@@ -7,9 +7,10 @@ from typing import Any, TypeAlias
 
 from symspn.errors import ModelError, located, shorten
 from symspn.model.expression import Expression
-from symspn.model.grammar import Quantity, expression
+from symspn.model.grammar import expression
 
-Values: TypeAlias = "Mapping[Any, Quantity] | None"
+# A parameter takes a Quantity, and a `General` law a distribution.
+Values: TypeAlias = "Mapping[Any, Any] | None"
 
 
 def parsed_values(values: Values) -> dict[str, Expression]:
@@ -19,5 +20,9 @@ def parsed_values(values: Values) -> dict[str, Expression]:
     parsed = {}
     for key, value in (values or {}).items():
         with located("values", str(key)):
-            parsed[str(getattr(key, "name", key))] = expression(value)
+            parsed[name_of(key)] = expression(value)
     return parsed
+
+
+def name_of(key: Any) -> str:
+    return str(getattr(key, "name", key))

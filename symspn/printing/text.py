@@ -16,6 +16,7 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
+from symspn.model.moments import named_moment
 from symspn.printing.abbreviate import abbreviated
 
 _ESCAPES = {
@@ -123,6 +124,7 @@ class _Latex(_PositiveFirst, LatexPrinter):
     def __init__(self, own: set[str], beside: Collection[str]) -> None:
         looks = {name: _latex_name(name) for name in {*own, *beside}}
         counts = Counter(looks.values())
+        self._laws = {name.removesuffix("_mean") for name in looks if name.endswith("_mean")}
         self._has_e = "e" in looks
         self._alike = {name for name, look in looks.items() if counts[look] > 1}
         # Names of several letters would run together without a sign between them.
@@ -143,6 +145,8 @@ class _Latex(_PositiveFirst, LatexPrinter):
             return latex_text(symbol.name)
         if symbol.name.endswith("_mean") and len(symbol.name) > 5:
             return rf"\overline{{{_latex_name(symbol.name[:-5])}}}"
+        if (moment := named_moment(symbol.name))[0] in self._laws:
+            return rf"\overline{{{_latex_name(moment[0])}^{{{moment[1]}}}}}"
         return _latex_name(symbol.name)
 
     def _print_Function(self, node: sp.Function, exp: str | None = None) -> str:

@@ -25,7 +25,7 @@ class PnmlWriter:
 
     def __init__(self, net: Net) -> None:
         self._net = net
-        self._scope = Scope(Names(net).parameters)
+        self._scope = Scope(Names(net).declared)
         self._spots = {node: (_SPACING * x, _SPACING * y) for node, (x, y) in positions(net).items()}
         self._ids = self._identified()
 

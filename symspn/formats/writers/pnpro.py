@@ -52,7 +52,7 @@ class ProjectWriter:
     def __init__(self, net: Net) -> None:
         refuse_fluid(net, _FORMAT)
         self._net = net
-        self._parameters = Names(net).parameters
+        self._parameters = Names(net).declared
         self._derived = {name: x for name, x in self._parameters.items() if x is not None and x.operator != "number"}
         self._whole: set[str] = set()
         self._names: dict[tuple[bool, str], str] = {}

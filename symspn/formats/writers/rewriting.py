@@ -53,7 +53,7 @@ class Rewriter:
         self._format = format
         self._original = net
         self.net = copy.copy(net)
-        self.net._parameters = Names(net).parameters
+        self.net._parameters = Names(net).declared
         self.net._measures = {}
         self._scope = Scope(self.net.parameters)
         for name, transition in net.transitions.items():

@@ -42,7 +42,7 @@ def refuse_keys(transition: Transition, format: str, keys: Collection[str]) -> N
 
 def check_counts(net: Net) -> None:
     """Another tool would round 1.5 tokens, or wrap -1, where an analysis of ours stops."""
-    parameters = Names(net).parameters
+    parameters = Names(net).declared
     scope = Scope(parameters)
 
     def check(node: Expression, what: str, least: int = 0, may_be_infinite: bool = False) -> None:
