@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from symspn.allowance import OutOfTimeError, allowance, processor_time
+from symspn.analysis.reductions.split import tangible_count
 from symspn.analysis.results import Frozen
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.errors import NoAnswerError, UnsolvableError, quoted, unknown, warn
@@ -40,7 +41,7 @@ _FEW_MARKINGS = 40
 _EXPANDED_MARKINGS = 2000  # empirical: with the phases of ordinary delays, so many still make a quick chain
 _MANY_EVENTS = 1e5  # at the fastest rate, until the last time; empirical: a grid for so many takes over ten seconds
 # A result of a simulation says how many markings there are only if counting them is quick.
-_COUNTED_MARKINGS = 20_000
+COUNTED_MARKINGS = 20_000
 # A net with fewer tangible markings is answered within ten seconds of processor time, start-up included.
 _SMALL_NET = 50
 _ANALYTIC_SECONDS = 6.8  # each analytic method may take most of what is left of these
@@ -56,6 +57,7 @@ class Answer:
     reason: str
     tolerance: float
     solution: Solution
+    reductions: tuple[str, ...] = ()
 
     @property
     def shortfall(self) -> float:
@@ -63,10 +65,7 @@ class Answer:
 
     def description(self, problem: Problem) -> dict[str, Any]:
         """The fields that every numeric result has."""
-        try:
-            markings = problem.counts(problem.graph(problem.stops[0], _COUNTED_MARKINGS))[0]
-        except UnsolvableError:  # only a simulation gets this far without a graph
-            markings = None
+        markings = tangible_count(problem, COUNTED_MARKINGS)
         return {
             "method": self.method.name if problem.options.method == "auto" else problem.options.method,
             "reason": self.reason,
@@ -74,6 +73,7 @@ class Answer:
             "states": self.solution.states or markings,
             "approximate": self.solution.is_approximate,
             "error_kind": self.solution.error_kind,
+            "reductions": self.reductions,
             "facts": Frozen(self.solution.facts),
         }
 
@@ -179,7 +179,7 @@ def _refuse_growing_levels(problem: Problem) -> None:
         measures = {"drift": Mean.of(level.flow), "speed": Mean.of(call("abs", level.flow))}
         try:
             found = solved(
-                Problem(net, problem.values, measures, options=Options(max_markings=_COUNTED_MARKINGS))
+                Problem(net, problem.values, measures, options=Options(max_markings=COUNTED_MARKINGS))
             ).solution
         except UnsolvableError:  # a simulation still notices a level that does not settle
             return

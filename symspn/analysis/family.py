@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+from symspn.analysis.reductions.split import parts_of
 from symspn.errors import LimitError, SymspnError
 from symspn.methods.options import Options
 from symspn.methods.problem import Problem
@@ -26,9 +27,16 @@ class Family:
     """
 
     def __init__(
-        self, net: Net, measures: Mapping[str, Expression], axes: Sequence[str], options: Options, is_warm: bool = True
+        self,
+        net: Net,
+        measures: Mapping[str, Expression],
+        axes: Sequence[str],
+        options: Options,
+        is_warm: bool = True,
+        transient: bool = False,
     ) -> None:
         self._is_warm = is_warm
+        self._transient = transient
         self._net = net
         self._measures = measures
         self._axes = axes
@@ -52,7 +60,8 @@ class Family:
     def _explore(self, values: Mapping[str, Expression]) -> None:
         try:
             pattern = Problem(self._net, values, self._measures, self._axes, self._options)
-            pattern.every_periods()
+            for part in parts_of(pattern, self._transient):
+                part.every_periods()
         except LimitError:
             raise
         except (SymspnError, ShapeParametersError, ZeroDivisionError):

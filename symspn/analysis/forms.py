@@ -15,6 +15,7 @@ import sympy as sp
 from flint import acb, arb, ctx
 
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.split import parts_of, tangible_count
 from symspn.calculus.balls import FIRST_PRECISION, is_sharp, with_rising_precision
 from symspn.calculus.derivative import derivative
 from symspn.calculus.program import Program
@@ -36,7 +37,7 @@ def decimal(x: float) -> Fraction:
 def wants_form(problem: Problem) -> bool:
     """Explores the net a little in any case, which shows the symbols that fix its shape."""
     try:
-        is_small = all(map(is_cheap, problem.every_periods(_SMALL_NET)))
+        is_small = all(is_cheap(periods) for part in parts_of(problem) for periods in part.every_periods(_SMALL_NET))
     except TooManyMarkingsError:
         is_small = False
     return problem.options.method == "symbolic" or (problem.options.method == "auto" and is_small)
@@ -79,7 +80,7 @@ class Form:
         self.derivation = Derivation(problem, budget)
         self.formulas = self.derivation.measures()
         self.region = Region(problem.scope, axes)
-        self.markings = problem.counts(problem.graph(problem.stops[0]))[0]
+        self.markings = tangible_count(problem, _SMALL_NET)
         # The ball of an integral is only as sure as its quadrature.
         has_integrals = any(formula.has(sp.Integral) for formula in self.formulas.values())
         self.error_kind: ErrorKind = "estimate" if has_integrals else "bound"

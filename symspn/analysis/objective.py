@@ -12,10 +12,11 @@ import numpy as np
 import sympy as sp
 from flint import arb, ctx
 
-from symspn.analysis.choice import solved
 from symspn.analysis.differences import NOISY, SHARP, differentiate
 from symspn.analysis.family import Family
 from symspn.analysis.forms import Exact, Form, decimal
+from symspn.analysis.reductions.numbers import solved
+from symspn.analysis.reductions.split import parts_of
 from symspn.analysis.search import Peak, Point, moved
 from symspn.analysis.ties import ties_of
 from symspn.calculus.budget import DEFAULT_BUDGET
@@ -176,7 +177,8 @@ class Objective:
         try:
             problem = self._family.problem(values)
             solution = solved(problem).solution
-            self.is_small = not solution.is_approximate and len(problem.graph(problem.stops[0])) <= _FEW_MARKINGS
+            sizes = (len(part.graph(part.stops[0])) for part in parts_of(problem))
+            self.is_small = not solution.is_approximate and max(sizes) <= _FEW_MARKINGS
         except LimitError:
             raise
         except (ModelError, UnsolvableError) as error:

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import symspn
-from symspn.analysis.choice import solved
 from symspn.analysis.family import Family
 from symspn.analysis.forms import Exact, Form, Region, wants_form
+from symspn.analysis.reductions.numbers import solved
 from symspn.errors import ModelError, SymspnError, SymspnWarning, UnsolvableError, on_command_line
 from symspn.methods.measures import as_float
 from symspn.methods.options import Options
@@ -84,7 +84,7 @@ class Solver:
 
     def __init__(self, job: Job) -> None:
         self._job = job
-        self._family = Family(job.net, job.measures, job.axes, job.options, is_warm=False)
+        self._family = Family(job.net, job.measures, job.axes, job.options, False, job.times is not None)
         self._regions: list[tuple[Region, Form | None]] = []
         self._shape: set[str] = set()
         self._shaped: OrderedDict[tuple, Solver] = OrderedDict()

@@ -104,6 +104,7 @@ class Numeric(ByMeasure[Value]):
 
     error: Mapping[str, Value]
     error_kind: ErrorKind = field(default="estimate", kw_only=True)
+    reductions: tuple[str, ...] = field(default=(), kw_only=True)
     method: str
     reason: str
     markings: int | None
@@ -135,6 +136,8 @@ class SteadyState(Numeric[float], Plotted):
         What the errors are: proven, estimated, or the half-widths of 95% confidence intervals.
     method, reason : str
         The method that was used, and why.
+    reductions : tuple of str
+        What was done to the net before any method saw it, such as "subnets".
     approximate : bool
         Whether the method approximates the process itself.
     markings, states : int or None

@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from symspn.analysis import choice
 from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
-from symspn.analysis.choice import check_method, solved
+from symspn.analysis.choice import check_method
+from symspn.analysis.reductions.numbers import product_of, solvable_factors, solved
 from symspn.analysis.results import Frozen, SteadyState
 from symspn.errors import warn
 from symspn.methods.base import Solution
@@ -108,7 +110,10 @@ def steady_state(
 
 
 def steady_result(problem: Problem) -> SteadyState:
-    answer = solved(problem)
+    return _result(problem, solved(problem))
+
+
+def _result(problem: Problem, answer: choice.Answer) -> SteadyState:
     solution = answer.solution
     for note in solution.notes:
         warn(note)
@@ -154,4 +159,6 @@ class _Later:
     options: Options
 
     def __call__(self) -> dict[Marking, float]:
-        return dict(steady_result(Problem(self.net, self.values, CERTAINTY, options=self.options)).probabilities)
+        problem = Problem(self.net, self.values, CERTAINTY, options=self.options)
+        factors = solvable_factors(problem, transient=False)
+        return product_of(problem, [_result(part, choice.solved(part)).probabilities for part in factors])

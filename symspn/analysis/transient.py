@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from symspn.analysis import choice
 from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
-from symspn.analysis.choice import Answer, check_method, method_named, solved
+from symspn.analysis.choice import Answer, check_method, method_named
+from symspn.analysis.reductions.numbers import product_of, solvable_factors, solved
 from symspn.analysis.results import Frozen, Numeric, Plotted, read_only
 from symspn.calculus.rounding import exact
 from symspn.errors import ModelError, located, shorten, warn
@@ -22,7 +24,7 @@ from symspn.methods.problem import Problem
 from symspn.model.checks import Names
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
-from symspn.model.measures import Selection, selected, transient_only
+from symspn.model.measures import CERTAINTY, Selection, selected, transient_only
 from symspn.model.net import Net, blaming
 from symspn.model.scope import Scope
 from symspn.model.values import Values, parsed_values
@@ -139,7 +141,7 @@ def transient_result(
     _warn_of_misses(answer, distinct)
     position = {t: k for k, t in enumerate(distinct)}
     as_given = [position[t] for t in instants]
-    again = replace(options, method=answer.method.name, executor=None)
+    again = replace(options, method=options.method if answer.reductions else answer.method.name, executor=None)
     curves = answer.solution.measures
     return Transient(
         Frozen({name: read_only(np.asarray(curve.value)[as_given]) for name, curve in curves.items()}),
@@ -209,11 +211,15 @@ class _Later:
 
     def __call__(self) -> dict[Marking, Floats]:
         problem = Problem(self.net, self.values, {}, options=self.options)
-        method = method_named(self.options.method)
-        markings, probabilities = method.probabilities(
-            problem, self.times, self.options.tolerance or method.tolerance_for(problem, True)
-        )
-        return {
-            marking: read_only(np.clip(curve[self.as_given], 0, 1))
-            for marking, curve in zip(markings, probabilities.T, strict=True)
-        }
+        joint = product_of(problem, [self._of(part) for part in solvable_factors(problem, transient=True)])
+        return {marking: read_only(curve) for marking, curve in joint.items()}
+
+    def _of(self, problem: Problem) -> dict[Marking, Floats]:
+        if self.options.method == "auto":
+            method = choice.solved(problem.asking(CERTAINTY), self.times).method
+        else:
+            method = method_named(self.options.method)
+        tolerance = self.options.tolerance or method.tolerance_for(problem, True)
+        markings, probabilities = method.probabilities(problem, self.times, tolerance)
+        curves = (np.clip(curve[self.as_given], 0, 1) for curve in probabilities.T)
+        return dict(zip(markings, curves, strict=True))

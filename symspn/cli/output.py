@@ -55,7 +55,7 @@ def _numeric(result: Numeric) -> dict[str, Any]:
     facts = {
         key: getattr(result, key) for key in ("method", "reason", "approximate", "error_kind", "markings", "states")
     }
-    return facts | dict(result.facts) | {"measures": measures}
+    return facts | dict(result.facts) | {"reductions": result.reductions, "measures": measures}
 
 
 def _both(expression: sp.Basic, names: Collection[str] = ()) -> dict[str, str]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import sympy as sp
 
+from symspn.calculus.integrate import X
 from symspn.calculus.special import released
 from symspn.errors import located, unspecified, warn
 from symspn.methods.options import Options
@@ -26,6 +27,7 @@ from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods, find_periods, without_constant_samples
 from symspn.statespace.rewards import Reward, reward_of
 from symspn.statespace.semantics import Semantics
+from symspn.statespace.subnets import Subnets
 from symspn.statespace.subordinated import Subordinated
 
 if TYPE_CHECKING:
@@ -50,15 +52,18 @@ class Problem:
         options: Options | None = None,
     ) -> None:
         self.options = options or Options()
-        self.net = copy.copy(net)
         self.values = dict(values)
         self.names = Names(net, measures, values)
         self.scope = Scope(self.names.parameters, symbolic, self.names.signed)
         self.scope.moments = self.names.moments
-        self.levels = Levels(self.net, self.scope, measures.values()) if net.fluids else None
-        self.semantics = Semantics(self.net if self.levels is None else self.levels.net, self.scope)
-        self.selection = measures
-        self.measures = Measures.of(measures, self.scope)
+        self._bind(copy.copy(net), measures)
+
+    def _bind(self, net: Net, measures: Mapping[str, Expression]) -> None:
+        self.net = net
+        self.subnets = Subnets(net)
+        self.levels = Levels(net, self.scope, measures.values()) if net.fluids else None
+        self.semantics = Semantics(net if self.levels is None else self.levels.net, self.scope)
+        self._choose(measures)
         for base, _ in map(without_totals, self.measures.unknowns):
             if Throughput.matches(base) and len(base.operands) > 1:
                 self.semantics.worths.setdefault(self.semantics.numbers[base.operands[0].value], []).append(
@@ -69,6 +74,44 @@ class Problem:
         self._timings: dict[Expression | None, Timing] = {}
         self._simplest: dict[Expression | None, Periods] = {}
         self._periods: dict[Expression | None, Periods] = {}
+        self._parts: dict[frozenset[int], Problem] = {}
+        self._adopted: tuple[Problem, bool] | None = None
+
+    def _choose(self, measures: Mapping[str, Expression]) -> None:
+        self.selection = measures
+        self.measures = Measures.of(measures, self.scope)
+        # What each reduction has made of the problem.
+        self.reductions: dict[Hashable, Any] = {}
+
+    def on(self, net: Net, measures: Mapping[str, Expression]) -> Problem:
+        """Another net in the same scope, so that the conditions on both are kept together."""
+        other = copy.copy(self)
+        net._parameters = self.names.declared
+        other._bind(net, measures)
+        return other
+
+    def asking(self, measures: Mapping[str, Expression]) -> Problem:
+        """Other measures on the same graphs. They must need no other thresholds of a level, and no other worths."""
+        other = copy.copy(self)
+        other._choose(measures)
+        return other
+
+    def part(self, subnets: frozenset[int], measures: Mapping[str, Expression]) -> Problem:
+        """Some of the independent subnets, side by side. Their graphs are built once for all measures."""
+        if subnets not in self._parts:
+            net = self.subnets.net_of(subnets)
+            if net.fluids:
+                return self.on(net, measures)
+            bases = (without_totals(primitive)[0] for primitive in self.measures.unknowns)
+            counted = (x for x in bases if Throughput.matches(x) and x.operands[0].value in net.transitions)
+            own = {str(x): x for x in counted if self.subnets.named_in(Throughput.reward(x)) <= subnets}
+            self._parts[subnets] = self.on(net, own)
+            if self._adopted is not None and subnets in self._adopted[0]._parts:
+                self._parts[subnets].adopt(self._adopted[0]._parts[subnets], self._adopted[1])
+        return self._parts[subnets].asking(measures)
+
+    def has_graph(self, passage: Expression | None) -> bool:
+        return passage in self._graphs
 
     @staticmethod
     def passage_of(primitive: Expression) -> Expression | None:
@@ -176,6 +219,7 @@ class Problem:
             self._periods[passage] = periods.on(replace(periods.graph, semantics=self.semantics))
             self._graphs[passage] = self._periods[passage].graph
         self._structure = other._structure if with_solutions else {}
+        self._adopted = other, with_solutions
 
     def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """Something that depends on the structure alone."""
@@ -200,6 +244,10 @@ class Problem:
     def accumulated(self, distribution: Expression) -> tuple[Column, sp.Expr]:
         """The reward and the bound of a TotalCdf."""
         return self.reward(distribution).rate, self.scope.value(distribution.operands[1])
+
+    def assume_density(self, law: str) -> None:
+        """A closed form then states that this unspecified law must have one."""
+        self.scope.taken_as_smooth[sp.Function(law)(X).diff(X)] = None
 
     def refuse_unspecified(self) -> None:
         if self.names.unspecified:

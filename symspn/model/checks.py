@@ -10,7 +10,7 @@ import sympy as sp
 
 from symspn.errors import ModelError, located, quoted, shorten, unknown
 from symspn.model.composite import DENSITY_VARIABLE, Pdf
-from symspn.model.distributions import Exp, General, LogNormal
+from symspn.model.distributions import Exp, LogNormal, unspecified_in
 from symspn.model.expression import CONSTANTS, FUNCTIONS, Expression
 from symspn.model.measures import selected
 from symspn.model.moments import Moment, named_moment
@@ -43,8 +43,7 @@ class Names:
         # The parameters that may well be negative, and those that the net's behaviour depends on.
         self.signed: set[str] = set()
         self.structural: set[str] = set()
-        delays = (part for transition in net.transitions.values() for part in transition.delay.parts())
-        self.unspecified = {part.name for part in delays if isinstance(part, General)}
+        self.unspecified = unspecified_in(transition.delay for transition in net.transitions.values())
         # The moments of `General` laws that are used. They count as parameters.
         self.moments: set[str] = set()
         self._unresolved: list[tuple[tuple[str, ...], str]] = []

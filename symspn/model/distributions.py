@@ -604,3 +604,8 @@ class General(Distribution):
             return (-1) ** order * star(_ARGUMENT).diff(_ARGUMENT, order).subs(_ARGUMENT, -z)
 
         return Law(pieces=(Piece(_ZERO, sp.oo, cdf(X).diff(X), 1 - cdf(X), transform=transform),))
+
+
+def unspecified_in(distributions: Iterable[Distribution]) -> set[str]:
+    """The names of the `General` laws among them and their parts."""
+    return {part.name for law in distributions for part in law.parts() if isinstance(part, General)}

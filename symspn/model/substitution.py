@@ -12,7 +12,7 @@ import sympy as sp
 from symspn.errors import ModelError, SymspnError, located, quoted, shorten, unknown
 from symspn.model.checks import Names
 from symspn.model.delays import distribution
-from symspn.model.distributions import Distribution, General, Immediate
+from symspn.model.distributions import Distribution, General, Immediate, unspecified_in
 from symspn.model.expression import CONSTANTS, Expression
 from symspn.model.grammar import expression
 from symspn.model.moments import named_moment
@@ -24,13 +24,13 @@ from symspn.model.values import Values, name_of
 def laws_among(net: Net, values: Values) -> dict[str, Distribution]:
     """The values that are distributions for the net's `General` laws, or for those that they bring in turn."""
     waiting = {name_of(key): value for key, value in values.items()} if isinstance(values, Mapping) else {}
-    known = _unspecified(transition.delay for transition in net.transitions.values()) if waiting else set()
+    known = unspecified_in(transition.delay for transition in net.transitions.values()) if waiting else set()
     laws: dict[str, Distribution] = {}
     while named := sorted(known & waiting.keys()):
         for name in named:
             with located("values", name):
                 laws[name] = _timed(name, waiting.pop(name))
-        known |= _unspecified(laws.values())
+        known |= unspecified_in(laws.values())
     for name in (name for name, value in waiting.items() if isinstance(value, Distribution)):
         if name in net.parameters or not known:
             raise ModelError(f"'{name}' takes a distribution only if a delay of the net is General({name})")
@@ -87,13 +87,9 @@ def _keeping_default(
 
 
 def _new(net: Net, names: Iterable[str], known: Iterable[str]) -> list[str]:
-    laws = {*net._laws, *_unspecified(transition.delay for transition in net.transitions.values())}
+    laws = {*net._laws, *unspecified_in(transition.delay for transition in net.transitions.values())}
     unused = set(names) - {*known, *net.places, *net.fluids, *CONSTANTS, *laws}
     return sorted(name for name in unused if " " not in name and named_moment(name)[0] not in laws)
-
-
-def _unspecified(distributions: Iterable[Distribution]) -> set[str]:
-    return {part.name for law in distributions for part in law.parts() if isinstance(part, General)}
 
 
 def _timed(name: str, given: Any) -> Distribution:
@@ -109,7 +105,7 @@ def _replaced(part: Any, laws: Mapping[str, Distribution], pending: tuple[str, .
     """A distribution, or one of its arguments, with these laws put in."""
     if isinstance(part, tuple):
         return tuple(_replaced(item, laws, pending) for item in part)
-    if not isinstance(part, Distribution) or laws.keys().isdisjoint(_unspecified([part])):
+    if not isinstance(part, Distribution) or laws.keys().isdisjoint(unspecified_in([part])):
         return part
     if not isinstance(part, General):
         return type(part)(*_replaced(part.arguments(), laws, pending))

@@ -1,0 +1,1 @@
+"""Reductions: a problem as smaller or plainer ones, which every method and `formula` then take unchanged."""
