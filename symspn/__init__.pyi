@@ -2,10 +2,12 @@
 from symspn.analysis.formula import Formula, formula
 from symspn.analysis.info import Info, info
 from symspn.analysis.kernels import Kernels, kernels
+from symspn.analysis.optimality import Optimality, optimality
 from symspn.analysis.optimize import Optimum, optimize
 from symspn.analysis.results import SteadyState
 from symspn.analysis.sensitivity import Sensitivity, sensitivity
 from symspn.analysis.steady import steady_state
+from symspn.analysis.steps.result import Steps
 from symspn.analysis.sweep import Sweep, sweep
 from symspn.analysis.transform import TransientFormula, transform, transient_formula
 from symspn.analysis.transient import Transient, transient
@@ -41,4 +43,5 @@ __all__ = [
     "SymspnWarning", "Transient", "TransientFormula", "Triangular", "Truncated", "Uniform", "UnsolvableError",
     "Weibull", "draw", "formula", "info", "kernels", "load", "optimize", "plot", "report", "save", "sensitivity",
     "steady_state", "sweep", "transform", "transient", "transient_formula",
+    "Optimality", "Steps", "optimality",
 ]  # fmt: skip

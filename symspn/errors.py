@@ -21,6 +21,7 @@ _IN_PYTHON = [
     (rf"{_FLAG}times ([\d,]+)", r"times=[\1]"),
     (rf"{_FLAG}over (\w+)=(\d+):(\d+)", r'over={"\1": (\2, \3)}'),
     (rf"{_FLAG}over (\w+)=([\d,]+)", r'over={"\1": [\2]}'),
+    (rf"{_FLAG}over T\b", 'over="T"'),
     (rf"{_FLAG}format json has it", "`equations` has it"),
     (rf"{_FLAG}measure\b", "`measures`"),
     (rf"{_FLAG}max-markings\b", "`max_markings`"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -75,8 +75,12 @@ def symbolically(
     measures: Mapping[str, Expression],
     job: Callable[[Problem], Result],
     only_free: bool = False,
+    kept: Collection[str] = (),
 ) -> Result:
-    """Do the job with each parameter a symbol, but for those given a value and those that fix the net's shape."""
+    """Do the job with each parameter a symbol, but for those given a value and those that fix the net's shape.
+
+    For those in `kept`, a value or a definition is only the default.
+    """
     given = parsed_values(values)
     net = with_new_symbols(net, measures, given)
     names = Names(net, measures, given)
@@ -85,6 +89,7 @@ def symbolically(
         name
         for name, default in parameters.items()
         if default is None
+        or name in kept
         or not (only_free or name in given or name in names.moments or default.names & {*parameters, *INFINITIES})
     ]
     while True:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -29,6 +29,9 @@ from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import python, text
 from symspn.statespace.marking import Marking
 
+if TYPE_CHECKING:
+    from symspn.analysis.steps import Steps
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formula(ByMeasure[sp.Expr]):
@@ -47,6 +50,8 @@ class Formula(ByMeasure[sp.Expr]):
         The parameters that were given a value, or had to take their default to fix the net's shape.
     probabilities : mapping
         `Marking` → the closed form of its probability.
+    steps : Steps
+        The derivation, from the markings to the measures. It is computed when first used.
 
     Examples
     --------
@@ -65,9 +70,17 @@ class Formula(ByMeasure[sp.Expr]):
     fixed: Mapping[str, sp.Expr]
     _problem: Problem
     _internal: Mapping[str, sp.Expr]
+    _budget: float | None = field(default=None, kw_only=True)
     # The same analysis with other values, and what it gave for some laws.
     _again: Callable[[Values], Formula] = field(kw_only=True)
     _specified: dict[Hashable, Formula] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def steps(self) -> Steps:
+        from symspn.analysis.steps import steps_of
+
+        with blaming(self._problem.net):
+            return steps_of(self._problem, self, self._budget)
 
     def evaluate(self, values: Values = None) -> dict[str, float]:
         """The measures at these values and the defaults, to the precision of a float however much cancels.
@@ -215,6 +228,7 @@ def _derived(problem: Problem, budget: float | None) -> Formula:
         fixed=Frozen(problem.fixed()),
         _problem=problem,
         _internal=internal,
+        _budget=budget,
         _probabilities=partial(_probabilities, problem, budget),
         _again=partial(_again, problem, budget=budget),
     )

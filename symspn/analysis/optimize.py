@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from symspn.analysis.choice import check_method
 from symspn.analysis.counts import inside, whole_parameters
 from symspn.analysis.forms import decimal
 from symspn.analysis.objective import Objective
+from symspn.analysis.optimality import Optimality, at_optimum
 from symspn.analysis.peak_error import peak_errors
 from symspn.analysis.results import Frozen, SteadyState
 from symspn.analysis.search import Peak, Point, maximum
@@ -57,6 +58,8 @@ class Optimum(SteadyState):
         "lower" or "upper", for each parameter that its range holds back.
     equations : mapping
         For each of the others, the derivative of the closed form set to 0, if the optimum solves it.
+    optimality : Optimality or None
+        The same with the other parameters as symbols, if that is quick to derive. It is computed when first used.
     error, error_kind, method, reason, approximate, markings, states, facts, probabilities
         As in `SteadyState`.
 
@@ -78,6 +81,14 @@ class Optimum(SteadyState):
     on_bound: Mapping[str, str]
     equations: Mapping[str, sp.Eq]
     _over_its_ranges: Callable[..., Sweep]
+    _in_symbols: Callable[[], Optimality | None]
+
+    @cached_property
+    def optimality(self) -> Optimality | None:
+        return self._in_symbols()
+
+    def _readable_optimality(self) -> Optimality | None:
+        return self.optimality if len(str(self.optimality)) <= _LONGEST_EQUATION else None
 
     def __str__(self) -> str:
         lines = []
@@ -87,7 +98,7 @@ class Optimum(SteadyState):
             remark += " (the best whole number)" if isinstance(value, int) and not side else ""
             lines.append(f"{name} = {tables.number(value, self.optimum_error[name])}{remark}")
         sides = {f"optimality in {name}:  0": equation.lhs for name, equation in self.equations.items()}
-        equations = text.equations_text(sides) if sides else ""
+        equations = str(self._readable_optimality() or (text.equations_text(sides) if sides else ""))
         if len(equations) > _LONGEST_EQUATION:
             equations = worded("The optimality equation is too long to show here; --format json has it.")
         return "\n\n".join(filter(None, ["\n".join(lines), super().__str__(), equations]))
@@ -99,6 +110,8 @@ class Optimum(SteadyState):
             for name, x in self.optimum.items()
         ]
         equations = [f"{text.latex(equation.lhs)} &= 0" for equation in self.equations.values()]
+        if general := self._readable_optimality():
+            equations = [f"&{general.latex()}"]
         return text.aligned(["&" + tables.latex_table([["", *header[1:]], *found, *body]), *equations])
 
 
@@ -192,7 +205,7 @@ def optimize(
             sweep_result, copy.copy(net), grid, None, given, dict([measure]), replace(settings, executor=None)
         )
         settings.warn_of_ignored([state.method])
-        return _result(state, measure[0], box, axes, *best, again)
+        return _result(state, measure[0], box, axes, *best, again, partial(at_optimum, copy.copy(net), dict([measure])))
 
 
 def _peak(objective: Objective) -> Peak | None:
@@ -221,6 +234,7 @@ def _result(
     peak: Peak,
     objective: Objective,
     over_its_ranges: Callable[..., Sweep],
+    in_symbols: Callable[..., Optimality | None],
 ) -> Optimum:
     found = {
         key: float(node.value) for key, node in objective.values_at(peak.point).items() if key in box.keys() - axes
@@ -266,6 +280,7 @@ def _result(
         on_bound=Frozen(on_bound),
         equations=Frozen(equations),
         _over_its_ranges=over_its_ranges,
+        _in_symbols=partial(in_symbols, objective.values_at(peak.point), list(equations)),
     )
 
 

@@ -51,6 +51,7 @@ FUNCTIONS: dict[type, Callable[..., acb]] = {
     sp.lowergamma: lambda a, x: x.gamma_lower(a),
     sp.uppergamma: lambda a, x: x.gamma_upper(a),
     sp.expint: lambda a, x: x.expint(a),
+    sp.LambertW: lambda x, branch=0: x.lambertw(int(acb(branch).real.unique_fmpz())),
     sp.Abs: lambda x: acb(abs(x)),
     sp.re: lambda x: acb(x.real),
     sp.sign: lambda x: acb(x.real.sgn()),

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import symspn
-from symspn.cli.arguments import grid, ranges, series
+from symspn.cli.arguments import grid, names, ranges, series
 from symspn.cli.options import FILE, NUMERIC, option, signature
 from symspn.cli.request import Request
 from symspn.errors import LimitError, ModelError, SymspnError, SymspnWarning, on_command_line
@@ -84,6 +84,7 @@ def kernels(request: Request) -> None:
         str, "--domain", "NAME", "steady (the default); s for the Laplace transform; t for a function of time."
     ),
     until=option(str, "--until", "T", "The last time that a formula in t holds for."),
+    steps=option(bool, "--steps", None, "Show the derivation, from the markings to the measures."),
 )
 def formula(request: Request) -> None:
     """The closed form of each measure."""
@@ -93,9 +94,14 @@ def formula(request: Request) -> None:
     domain = one_of("domain", request["domain"] or "steady", functions)
     if request["until"] is not None and domain != "t":
         raise ModelError("--until goes with --domain t")
+    if request["steps"] and domain != "steady":
+        raise ModelError(f"--steps derives the steady state, not --domain {domain}; `kernels` gives K(s) and E(s)")
+    if request["steps"] and request.format == "python":
+        raise ModelError("--steps has no format python; use table, latex, json or csv")
     request.check_formats(has_python=domain == "steady")
     keywords |= {"until": request["until"]} if domain == "t" else {}
-    request.show(getattr(symspn, functions[domain])(request.net, **keywords))
+    result = getattr(symspn, functions[domain])(request.net, **keywords)
+    request.show(result.steps if request["steps"] else result)
 
 
 @command(*NUMERIC, *_PLOTTED)
@@ -129,6 +135,23 @@ def optimize(request: Request) -> None:
         "over": request.by_own_names(ranges(request["over"])),
     }
     request.show(symspn.optimize(request.net, **goal, **request.keywords()))
+
+
+@command(
+    "budget",
+    *_PRINTED,
+    measures=option(list[str], "--measure", "M", "The measure's name, or an expression."),
+    over=option(list[str], "--over", "NAME", "A parameter to optimise. Repeatable."),
+)
+def optimality(request: Request) -> None:
+    """The equation of a measure's optimum in symbols, and its solution."""
+    request.check_formats()
+    keywords = request.keywords()
+    measure, *others = keywords.pop("measures", [None])
+    if others:
+        raise ModelError("give one --measure to optimise")
+    over = list(request.by_own_names(dict.fromkeys(names(request["over"]))))
+    request.show(symspn.optimality(request.net, measure, over=over, **keywords))
 
 
 @command("over", "times", *NUMERIC, *_PLOTTED)

@@ -53,6 +53,13 @@ def ranges(texts: list[str] | None) -> dict[str, list[str]]:
     return result
 
 
+def names(texts: list[str] | None) -> list[str]:
+    found = [unquoted(part).strip("`") for text in texts or [] for part in unquoted(text).split(",")]
+    for name in (name for name in found if "=" in name):
+        raise ModelError(f"--over takes only a name here, not '{shorten(name)}'; to search a range, use `optimize`")
+    return found
+
+
 def grid(texts: list[str] | None) -> dict[str, list[str | Fraction]]:
     given = assignments(texts, "--over", "NAME=FROM:TO:COUNT")
     return {name: series(text, f"--over {name}=") for name, text in given.items()}

@@ -16,12 +16,16 @@ import sympy as sp
 from symspn.analysis.formula import Formula
 from symspn.analysis.info import Info
 from symspn.analysis.kernels import Kernels
+from symspn.analysis.optimality import Optimality
 from symspn.analysis.optimize import Optimum
 from symspn.analysis.results import Numeric, SteadyState
 from symspn.analysis.sensitivity import Sensitivity
+from symspn.analysis.steps.result import Step, Steps
 from symspn.analysis.sweep import Sweep
 from symspn.analysis.transform import TransientFormula
 from symspn.analysis.transient import Transient
+from symspn.calculus.sides import joined_powers
+from symspn.printing.blocks import Math, Radical
 from symspn.printing.text import latex, names_in, readable
 
 
@@ -80,6 +84,36 @@ def _(result: SteadyState) -> dict[str, Any]:
         "optimum_error": {name: _number(error) for name, error in result.optimum_error.items()},
         "on_bound": dict(result.on_bound),
         "equations": {name: _both(equation) for name, equation in result.equations.items()},
+        "optimality": result.optimality and _object(result.optimality),
+    }
+
+
+@_object.register
+def _(result: Optimality) -> dict[str, Any]:
+    return {
+        "measure": result.measure,
+        "equations": {name: _both(equation) for name, equation in result.equations.items()},
+        "solutions": {name: _both(joined_powers(root, Radical)) for name, root in result.solutions.items()},
+        **_context(result.conditions, result.fixed),
+        "existence": list(map(readable, result.existence)),
+        "points": [{"at": dict(x.at), "value": _number(x.value), "kind": x.kind} for x in result.points],
+        "remarks": list(result.remarks),
+    }
+
+
+@_object.register
+def _(result: Steps) -> dict[str, Any]:
+    parts = [{"title": part.title, "steps": list(map(_step, part.steps))} for part in result.derivations]
+    context = _context(result.conditions, result.formula.fixed)
+    return _object(result.formula) | context | {"derivations": parts, "sources": list(result.sources)}
+
+
+def _step(step: Step) -> dict[str, Any]:
+    return {
+        "title": step.title,
+        "text": [x.text if isinstance(x, Math) else x for x in step.blocks if isinstance(x, str | Math)],
+        "table": step.table,
+        "values": {name: _both(value) for name, value in step.values.items()},
     }
 
 
@@ -191,6 +225,26 @@ def _(result: Formula | TransientFormula | Kernels) -> list[list[Any]]:
         ["name", "formula", "conditions"],
         *([name, _bracketed(readable(x)), conditions] for name, x in formulas.items()),
     ]
+
+
+@_rows.register
+def _(result: Optimality) -> list[list[Any]]:
+    conditions = " and ".join(f"({readable(condition)})" for condition in result.conditions)
+    parts = {"equation": result.equations, "solution": result.solutions}
+    rows = [[name, kind, _bracketed(readable(x)), conditions] for kind in parts for name, x in parts[kind].items()]
+    return [["parameter", "kind", "formula", "conditions"], *rows, *(["", "remark", x, ""] for x in result.remarks)]
+
+
+@_rows.register
+def _(result: Steps) -> list[list[Any]]:
+    conditions = " and ".join(f"({readable(condition)})" for condition in result.conditions)
+    steps = [(part.title, step) for part in result.derivations for step in part.steps]
+    rows = [
+        [title, step.title, name, _bracketed(readable(x)), conditions]
+        for title, step in steps
+        for name, x in step.values.items()
+    ]
+    return [["derivation", "step", "name", "formula", "conditions"], *rows]
 
 
 @_rows.register

@@ -167,6 +167,8 @@ def _rendered(result: Any, format: str) -> str:
         from symspn.cli.output import as_csv, as_json
 
         return as_json(result) if format == "json" else as_csv(result)
+    if format == "latex" and hasattr(result, "paragraphs"):
+        return result.paragraphs()
     if format == "latex":
         return f"\\ensuremath{{\\displaystyle\n{result.latex()}}}"  # so it compiles in text and in math mode
     return result.python() if format == "python" else str(result)

@@ -8,13 +8,14 @@ from html import escape
 
 from latex2mathml.converter import convert
 
-from symspn.display.sections import Block, Equation, Picture, Remark, Table
+from symspn.display.sections import Block, Equation, Picture, Remark
 from symspn.errors import NoGraphvizError
 from symspn.printing import text
+from symspn.printing.blocks import Heading, Math, Table
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white; max-width: 62rem; margin: 2rem auto; }
-h1, h2, p, nav, .wide { margin-inline: 1rem; }
+h1, h2, h3, h4, p, nav, .wide { margin-inline: 1rem; }
 h1, p { overflow-wrap: anywhere; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem; }
 nav a { margin-right: 1rem; }
@@ -50,6 +51,10 @@ def _set(block: Block, prefix: str) -> str:
         return f'<p class="remark">{escape(block.text)}</p>'
     if isinstance(block, Table):
         return f'<div class="wide">{table(block)}</div>'
+    if isinstance(block, Heading):
+        return f"<h{3 + block.depth}>{escape(block.text)}</h{3 + block.depth}>"
+    if isinstance(block, Math):
+        return f'<div class="wide">{_mathml(block.latex)}</div>'
     if isinstance(block, Equation):
         return f'<div class="wide">{_mathml(block.latex())}</div>'
     try:

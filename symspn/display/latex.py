@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from symspn.display.sections import Block, Equation, Picture, Remark, Table
+from symspn.display.sections import Block, Equation, Picture, Remark
 from symspn.printing import tables, text
+from symspn.printing.blocks import Heading, Math, Table
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage{amsmath,graphicx,longtable}
@@ -28,13 +29,18 @@ def document(title: str, sections: Iterable[tuple[str, list[Block]]], footer: st
     return "\n\n".join([*lines, rf"{{\footnotesize {text.escaped(footer)}}}", "\\end{document}\n"])
 
 
-def _set(block: str | Remark | Table | Equation) -> str:
+def _set(block: str | Heading | Math | Remark | Table | Equation) -> str:
     if isinstance(block, str):
         return text.escaped(block)
     if isinstance(block, Remark):
         return rf"\emph{{{text.escaped(block.text)}}}"
     if isinstance(block, Table):
         return "\n\n".join(map(_table, _narrow(block)))
+    if isinstance(block, Heading):
+        return rf"\textbf{{{text.escaped(block.text)}}}" if block.depth else rf"\subsubsection*{{{text.escaped(block.text)}}}"
+    if isinstance(block, Math):
+        is_boxed = len(block.latex) <= _LONGEST_BOX
+        return rf"\fitted{{{block.latex}}}" if is_boxed else rf"{{\raggedright {text.escaped(block.text)}\par}}"
     formula = block.latex()
     if len(formula) > _LONGEST_BOX:  # TeX has no box so wide, but breaks a formula in a paragraph
         return (

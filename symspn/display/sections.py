@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from symspn.analysis.formula import formula
+from symspn.analysis.formula import Formula, formula
 from symspn.analysis.info import info
 from symspn.analysis.kernels import kernels
+from symspn.analysis.optimality import optimality
 from symspn.analysis.results import Numeric
 from symspn.analysis.sensitivity import sensitivity
 from symspn.analysis.steady import steady_state
@@ -30,6 +31,7 @@ from symspn.model.net import TRANSITION_KEYS, Net
 from symspn.model.values import parsed_values
 from symspn.printing import text
 from symspn.printing.abbreviate import abbreviated
+from symspn.printing.blocks import Heading, Math, Table
 
 # Limits that keep a report short and quick.
 _MOST_ROWS = 21
@@ -38,14 +40,6 @@ _QUICK_MARKINGS = 2000
 _SMALL_GRAPH = 25
 _BUDGET = DEFAULT_BUDGET / 10
 _WIDEST_SPAN = 300
-
-
-@dataclass(frozen=True)
-class Table:
-    """After the first `words` columns come numbers."""
-
-    rows: Sequence[Sequence[str]]
-    words: int
 
 
 @dataclass(frozen=True)
@@ -75,7 +69,7 @@ class Remark:
     text: str
 
 
-Block = str | Table | Equation | Picture | Remark
+Block = str | Heading | Math | Table | Equation | Picture | Remark
 
 
 class Sections:
@@ -89,13 +83,15 @@ class Sections:
         self._options = options
         self._measures = selected(net, measures)
         self._is_quick = False
+        self._formula: Formula | None = None
         self._is_chosen = measures is not None
         self._names = Names(net, self._measures, parsed_values(values))
 
     def __iter__(self) -> Iterator[tuple[str, list[Block]]]:
         parts = {"The net": self._model, "Structure": self._structure, "Kernels": self._kernels}
-        parts |= {"Closed forms": self._formulas, "Steady state": self._steady, "Sensitivity": self._sensitivity}
-        parts |= {"Transient": self._transient} | ({"Sweep": self._sweep} if self._over else {})
+        parts |= {"Closed forms": self._formulas, "Derivation": self._steps, "Steady state": self._steady}
+        parts |= {"Sensitivity": self._sensitivity, "Transient": self._transient}
+        parts |= {"Sweep": self._sweep, "Optimality": self._optimality} if self._over else {}
         for title, part in parts.items():
             blocks: list[Block] = []
             with warnings.catch_warnings(record=True, action="always", category=SymspnWarning) as caught:
@@ -152,6 +148,24 @@ class Sections:
     def _formulas(self) -> Iterator[Block]:
         found = formula(self._net, budget=_BUDGET, **self._keywords(steady_only))
         yield from [*_equations(found, found.conditions, text.latex_text, "formula"), *_fixed(found.fixed)]
+        self._formula = found
+
+    def _closed_forms(self) -> Formula:
+        if self._formula is None:
+            raise LimitError("it needs the closed forms")
+        return self._formula
+
+    def _steps(self) -> Iterator[Block]:
+        yield from self._closed_forms().steps.blocks()
+
+    def _optimality(self) -> Iterator[Block]:
+        """Of each measure in the parameters of the sweep."""
+        for name in self._closed_forms():
+            measure = name if name in self._net.measures else self._measures[name]
+            found = optimality(self._net, measure, over=list(self._over), values=self._values, budget=_BUDGET)
+            yield Heading(name, 0)
+            is_short = len(str(found)) <= _MOST_TERMS
+            yield from found.blocks() if is_short else [Remark("It is too long to read; `optimality` prints it.")]
 
     def _steady(self) -> Iterator[Block]:
         yield from _numbers(steady_state(self._net, **self._keywords(steady_only), **self._options), 1)

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 import sympy as sp
 
 from symspn.calculus.balls import ball_of
+from symspn.calculus.positivity import sides
 from symspn.errors import ModelError, SymspnError, located, quoted, shorten, unspecified
 from symspn.model.arithmetic import CONSTANT_VALUES, calculate
 from symspn.model.expression import COMPARISONS, Expression
@@ -316,12 +317,6 @@ def _sign_at(relation: sp.Rel, point: Mapping[sp.Basic, sp.Expr]) -> int:
     difference = (relation.lhs - relation.rhs).xreplace(point)
     value = difference if difference.is_Rational else ball_of(difference)
     return int(bool(value > 0)) - int(bool(value < 0))
-
-
-def sides(difference: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """a − b as (a, b), to write a condition without minus signs."""
-    right = -sp.Add(*(term for term in sp.Add.make_args(difference) if term.could_extract_minus_sign()))
-    return difference + right, right
 
 
 def _varies(value: sp.Expr) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import sympy as sp
@@ -14,11 +15,15 @@ from symspn.symbolic.rows import kernel_rows
 
 @dataclass(frozen=True)
 class TangibleKernels:
-    """`moves` is K(s) and `stay` is E(s)/s. For s = 0 they are Φ and α, without the markings that are never left."""
+    """`moves` is K(s) and `stay` is E(s)/s. For s = 0 they are Φ and α, without the markings that are never left.
+
+    `rows` has the multiples of the `kernel_rows` that make up each period, with the vanishing states after it.
+    """
 
     moves: Matrix
     stay: Matrix
     initial: Vector
+    rows: Callable[[int], Vector]
 
 
 def tangible_kernels(periods: Periods, field: Field, s: sp.Expr) -> TangibleKernels:
@@ -38,4 +43,9 @@ def tangible_kernels(periods: Periods, field: Field, s: sp.Expr) -> TangibleKern
     stay = {
         state: {j: time / row.scale for j, time in row.stay.items() if not vanishing[j]} for state, row in timed.items()
     }
-    return TangibleKernels(moves, stay, onward({0: field.one}))
+
+    def multiples(state: int) -> Vector:
+        counts = {state: field.one} | passing(rows[state].moves)
+        return {k: count / rows[state].scale for k, count in counts.items()}
+
+    return TangibleKernels(moves, stay, onward({0: field.one}), multiples)

@@ -1,0 +1,29 @@
+"""The derivation of a closed form, step by step, as a reader would check it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from symspn.analysis.derivation import Derivation
+from symspn.analysis.steps.long_run import long_run
+from symspn.analysis.steps.passage import passage
+from symspn.analysis.steps.result import Line, Step, Steps, Working
+from symspn.calculus.shifts import NoClosedFormError
+from symspn.methods.problem import Problem
+
+if TYPE_CHECKING:
+    from symspn.analysis.formula import Formula
+
+
+def workings(problem: Problem, budget: float | None = None) -> list[Working]:
+    """The derivations of the problem's primitives: one for the long run, and one for each mean time."""
+    if problem.levels is not None:
+        raise NoClosedFormError("a fluid net has no steps, since its form comes from eigenvalues and not from a chain")
+    found = [long_run(Derivation(problem, budget))] if problem.averages else []
+    return found + [passage(Derivation(problem, budget), primitive) for primitive in problem.passages]
+
+
+def steps_of(problem: Problem, formula: Formula, budget: float | None) -> Steps:
+    lines = [Line(name, str(problem.selection[name]), value, is_result=True) for name, value in formula.items()]
+    closing = Working("The result", [Step("Measures", ["Each measure follows from its definition.", *lines])])
+    return Steps((*workings(problem, budget), closing), formula)
