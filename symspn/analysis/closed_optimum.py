@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
 import sympy as sp
 
 from symspn.analysis.existence import Existence
 from symspn.analysis.gradient import Gradient
-from symspn.analysis.stationary import Landscape, Point
+from symspn.analysis.stationary import Landscape, Point, is_alike
 from symspn.calculus.roots import Roots, Solution
 
-# Limits on work: the random points that are drawn, and those at which a solution is checked.
+# Limits on work: the random points that are drawn, those at which a solution is checked, and the forms of one root.
 _DRAWS = 200
 _CHECKS = 12
-_ALIKE = 1e-9  # two roots in floats that are this close, relatively, are one
+_MOST_FORMS = 5
+_CONDITION = 2  # chosen by eye: the operations that it is worth to be rid of a condition
 
 
 @dataclass(frozen=True)
@@ -31,23 +32,36 @@ def closed_optima(gradient: Gradient, landscape: Landscape) -> list[ClosedOptimu
     """Those that exist at the defaults, the nearest first; or failing that, at the first random point that has any."""
     equations = [slope.factors for slope in gradient.slopes.values()]
     candidates = Roots(gradient.field, gradient.tidy).of_system(equations, gradient.variables)
-    written = [{x: candidate[x] for x in gradient.variables} for candidate in candidates]
+    written = [{x: candidate[x] for x in gradient.variables} for candidate in candidates]  # in the caller's order
     written.sort(key=lambda solution: sp.count_ops(list(solution.values())))
     used = sp.Tuple(gradient.formula, *equations, *landscape.region)
     fixed = [condition for condition in landscape.region if not condition.has(*gradient.variables)]
     drawn = [point for point in landscape.random_points(_DRAWS * bool(written), used) if landscape.satisfies(fixed, point)]
     for point in [landscape.defaults, *drawn]:
-        optima: list[tuple[list[float], ClosedOptimum]] = []
-        for solution in written:
-            values = landscape.solves(solution, point)
-            if values is None or any(np.allclose(values, other, rtol=_ALIKE, atol=0) for other, _ in optima):
-                continue
-            optimum = ClosedOptimum(solution, _conditions(solution, gradient, landscape, point))
-            if _is_borne_out(optimum, landscape, drawn):
-                optima.append((values, optimum))
+        optima = []
+        for values, forms in _by_value(written, landscape, point):
+            found = [ClosedOptimum(x, _conditions(x, gradient, landscape, point)) for x in forms[:_MOST_FORMS]]
+            sound = (x for x in sorted(found, key=_length) if _is_borne_out(x, landscape, drawn))
+            optima += [(landscape.remoteness(values, point), optimum) for optimum in itertools.islice(sound, 1)]
         if optima:
-            return [optimum for _, optimum in sorted(optima, key=lambda pair: landscape.remoteness(pair[0], point))]
+            return [optimum for _, optimum in sorted(optima, key=lambda pair: pair[0])]
     return []
+
+
+def _by_value(solutions: list[Solution], landscape: Landscape, point: Point) -> list[tuple[list[float], list[Solution]]]:
+    """The roots at a point, each with the candidates that give it."""
+    roots: list[tuple[list[float], list[Solution]]] = []
+    for solution in solutions:
+        if (values := landscape.solves(solution, point)) is not None:
+            if not any(is_alike(values, known) for known, _ in roots):
+                roots.append((values, []))
+            forms = next(forms for known, forms in roots if is_alike(values, known))
+            forms += [solution] * (solution not in forms)
+    return roots
+
+
+def _length(optimum: ClosedOptimum) -> int:
+    return sp.count_ops(list(optimum.solution.values())) + _CONDITION * len(optimum.conditions)
 
 
 def _conditions(solution: Solution, gradient: Gradient, landscape: Landscape, point: Point) -> tuple[sp.Basic, ...]:

@@ -43,6 +43,9 @@ class Existence:
                 self._require_above_branch_point(part.args[0])
             if _is_lower_branch(part) or isinstance(part, sp.log) or _is_power(part):
                 self.keep_sign(part.args[0])
+        for divisor, _ in factorised(in_field(self._field, root).parts[1])[1]:
+            if not (self._gradient.signs.of_factor(divisor) or self._special(divisor) or self._is_power(divisor)):
+                self._found[self._gradient.nonzero(divisor)] = None
 
     def _require_above_branch_point(self, y: sp.Expr) -> None:
         """y > −1/e. For y = −c·e^(−u) that follows from u > c, since u·e^(−u) is at most 1/e."""
@@ -59,12 +62,15 @@ class Existence:
             self._found = before | {sp.Gt(y, -sp.exp(-1), evaluate=False): None}
 
     def keep_sign(self, expression: sp.Expr) -> None:
-        self._keep_sign(in_field(self._field, expression))
+        """As a factor, log(y) has the sign of y − 1, which may cancel another: log(a/b)/(a − b) is positive."""
+        factors = sp.Mul.make_args(expression)
+        alike = sp.Mul(*(factor.args[0] - 1 if isinstance(factor, sp.log) else factor for factor in factors))
+        self._keep_sign(in_field(self._field, alike))
 
     def _keep_sign(self, ratio: Ratio) -> None:
         for part in ratio.parts if ratio else ():
             for factor, power in factorised(part)[1]:
-                if self._gradient.signs.of_factor(factor) or _is_power(self._field.expanded(factor)):
+                if self._gradient.signs.of_factor(factor) or self._is_power(factor):
                     continue
                 if power % 2 == 0 and not self._special(factor):
                     self._found[self._gradient.nonzero(factor)] = None
@@ -79,6 +85,10 @@ class Existence:
         left, right = min(forms, key=sp.count_ops)
         condition = sp.Rel(left, right, ">" if sign else "==", evaluate=False)
         self._found[condition.reversed if left.is_number else condition] = None
+
+    def _is_power(self, factor: Polynomial) -> bool:
+        """Such a factor is positive once it is real."""
+        return _is_power(self._field.expanded(factor))
 
     def _special(self, factor: Polynomial) -> list[int]:
         return [k for k in self._field.quantities(factor) if _is_monotone(self._field.generators[k])]

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from symspn.allowance import allowance
 from symspn.analysis.attempts import checking_keywords, symbolically, taking_laws
 from symspn.analysis.closed_optimum import ClosedOptimum, closed_optima
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.findings import StationaryPoint, findings
 from symspn.analysis.formula import fixed_text
 from symspn.analysis.gradient import Gradient
 from symspn.analysis.results import Frozen, Printable
 from symspn.analysis.smoothness import smoothness
-from symspn.analysis.stationary import Kind, Landscape, named
+from symspn.analysis.stationary import PAST_AN_EDGE, Landscape, is_alike
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.calculus.sides import joined_powers
 from symspn.errors import LimitError, ModelError, SymspnError, SymspnWarning, UnsolvableError, located, quoted, shorten, unknown, worded
@@ -29,25 +30,22 @@ from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity
 from symspn.model.measures import selected, steady_only
 from symspn.model.net import Net, blaming
-from symspn.model.values import Values, name_of
+from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import text
 from symspn.printing.abbreviate import abbreviated
 from symspn.printing.blocks import Block, Math, Radical, as_math, as_text, listed
 
-_ALIKE = 1e-7  # a root from a search and one in closed form that are this close, relatively, are one
 # Limits on work: the seconds for a solution; and the seconds and products for what `optimize` only adds to its result.
 _SOLVING = 10
 _QUICK = 2
 _QUICK_BUDGET = DEFAULT_BUDGET / 20
+_MOST_CASES = 6  # a limit on work
 
 
-@dataclass(frozen=True)
-class StationaryPoint:
-    """One at the default values: where it is, the measure there, and whether that is a minimum or a maximum."""
+class _TieError(ModelError):
+    """The default of a parameter to optimise lies just where the formula changes."""
 
-    at: Mapping[str, float]
-    value: float
-    kind: Kind
+    default: float = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,11 +98,15 @@ class Optimality(Printable):
     # The equations as they are shown, and the meaning of each hazard rate in them.
     _shown: Mapping[str, sp.Eq]
     _hazards: Mapping[sp.Expr, sp.Expr]
+    # Whether it has a stationary point, or may have; and if not, a default for the next case on each side.
+    _has_root: bool
+    _beyond: Mapping[int, float]
 
     def blocks(self) -> Iterator[Block]:
         sides = {f"{k} {name}": side for name, x in self._shown.items() for k, side in enumerate(x.args)}
         short, definitions = abbreviated(sides | {f"root {name}": x for name, x in self.solutions.items()})
         names = text.names_in([*short.values(), *definitions, *definitions.values(), *self.conditions])
+        yield from () if self._shown else self.remarks
         for name in self._shown:
             yield f"{self.measure} is stationary in {name} where"
             yield Math.of([short[f"0 {name}"], short[f"1 {name}"]], names)
@@ -117,7 +119,7 @@ class Optimality(Printable):
         yield from listed("provided that", [x for x in self.conditions if x not in self.existence], names)
         yield from listed("The root exists if", self.existence, names)
         yield from [fixed_text(self.fixed).strip()] if self.fixed else []
-        yield from self.remarks
+        yield from self.remarks if self._shown else ()
 
     def __str__(self) -> str:
         return as_text(self.blocks())
@@ -139,7 +141,8 @@ def optimality(
     """Where the derivative of a steady-state measure vanishes, with every other parameter and law a symbol.
 
     The equation is cleared of the factors that cannot vanish, and is solved if radicals, logarithms or Lambert's W
-    can do it. Where the form depends on an ordering, or there are several roots, the defaults pick the case.
+    can do it. Where the form depends on an ordering, or there are several roots, the defaults pick the case. If that
+    of a single parameter has no stationary point, the cases beside it are tried.
 
     Parameters
     ----------
@@ -174,7 +177,30 @@ def optimality(
         chosen = steady_only(selected(net, None if measure is None else {str(measure): measure}), measure is not None)
         if len(chosen) > 1:
             raise ModelError(f"name one measure to optimise, of {quoted(chosen)}")
-        return symbolically(net, values, chosen, partial(derived, names=names, budget=budget), kept=names)
+
+        def case(defaults: Mapping[str, float]) -> Optimality:
+            job = partial(derived, names=names, budget=budget)
+            return symbolically(net, {**(values or {}), **defaults}, chosen, job, kept=names)
+
+        is_picked = len(names) > 1 or names[0] in parsed_values(values)
+        return case({}) if is_picked else _first_with_a_root(case, names[0])
+
+
+def _first_with_a_root(case: Callable[[Mapping[str, float]], Optimality], name: str) -> Optimality:
+    """The case of the default; or, if that is a tie or has no stationary point, the nearest case that has one."""
+    try:
+        first = case({})
+    except _TieError as tie:
+        first = case({name: tie.default * (1 - PAST_AN_EDGE)})
+    waiting = list(first._beyond.items())
+    for way, default in itertools.islice(waiting, _MOST_CASES):
+        with suppress(SymspnError):
+            other = case({name: default})
+            if other._has_root:
+                remark = f"The case of the default {name} has no stationary point, so this is the nearest that may."
+                return replace(other, remarks=(*other.remarks, remark))
+            waiting += [(way, other._beyond[way])] if way in other._beyond else []
+    return first
 
 
 def at_optimum(
@@ -213,7 +239,7 @@ def derived(problem: Problem, names: Sequence[str], budget: float | None, is_at_
             optima = closed_optima(gradient, landscape)
     if is_at_optimum:
         optima = _through_defaults(optima, gradient, landscape)
-    points, remarks = ([], []) if is_at_optimum else _findings(measure, gradient, landscape, optima)
+    points, remarks = ([], []) if is_at_optimum else findings(measure, gradient, landscape, optima)
     equations = {name: _without_hazards(equation, gradient) for name, equation in shown.items()}
     solution = optima[0].solution if optima else {}
     needs = [gradient.exported(condition) for condition in optima[0].conditions] if optima else []
@@ -222,6 +248,7 @@ def derived(problem: Problem, names: Sequence[str], budget: float | None, is_at_
     own = [*gradient.provisos, *gradient.positive_costs(gradient.formula if solution else sp.S.One)]
     provisos = _distinct([*problem.conditions(), *smooth, *map(gradient.exported, own)])
     existence = _distinct([*provisos, *needs])[len(provisos) :]
+    has_root = bool(points or (len(shown) == len(names) and (is_at_optimum or landscape.missing())))
     return Optimality(
         measure,
         equations=Frozen(equations),
@@ -234,6 +261,8 @@ def derived(problem: Problem, names: Sequence[str], budget: float | None, is_at_
         fixed=Frozen({name: value for name, value in problem.fixed().items() if name not in names}),
         _shown=Frozen({name: gradient.exported(equation) for name, equation in shown.items()}),
         _hazards={gradient.exported(rate): gradient.exported(x) for rate, x in gradient.hazards.items()},
+        _has_root=has_root,
+        _beyond={} if has_root or len(names) > 1 else landscape.beyond(),
     )
 
 
@@ -252,10 +281,12 @@ def _refuse_ties(problem: Problem, names: Sequence[str]) -> None:
     """A formula that holds only on a tie has no derivative across it."""
     for tie in (condition for condition in problem.scope.conditions if isinstance(condition, sp.Eq)):
         for name in (name for name in names if tie.has(problem.scope.symbols[name])):
-            raise ModelError(
+            error = _TieError(
                 f"the formula changes where {text.plain(tie)}, and the defaults lie just there; "
                 f"pick a side with --set {name}=VALUE"
             )
+            error.default = problem.scope.typical(problem.scope.symbols[name])
+            raise error
 
 
 def _through_defaults(optima: list[ClosedOptimum], gradient: Gradient, landscape: Landscape) -> list[ClosedOptimum]:
@@ -265,11 +296,7 @@ def _through_defaults(optima: list[ClosedOptimum], gradient: Gradient, landscape
     if not (has_equations and landscape.satisfies(conditions, landscape.defaults)):
         raise UnsolvableError("the optimum is a special case of the formula")
     roots = ((optimum, landscape.solves(optimum.solution, landscape.defaults)) for optimum in optima)
-    return [optimum for optimum, values in roots if values and _is_alike(values, landscape.start)]
-
-
-def _is_alike(values: Sequence[float], others: Sequence[float]) -> bool:
-    return np.allclose(values, others, rtol=_ALIKE, atol=0)
+    return [optimum for optimum, values in roots if values and is_alike(values, landscape.start)]
 
 
 def _without_hazards(equation: sp.Eq, gradient: Gradient) -> sp.Eq:
@@ -287,59 +314,3 @@ def _distinct(conditions: Sequence[sp.Basic]) -> list[sp.Basic]:
             key = condition.gts - condition.lts
         found.setdefault(key, condition)
     return list(found.values())
-
-
-def _findings(
-    measure: str, gradient: Gradient, landscape: Landscape, optima: list[ClosedOptimum]
-) -> tuple[list[StationaryPoint], list[str]]:
-    """The stationary points at the defaults, and what there is to say of them."""
-    if monotone := [x for x, slope in gradient.slopes.items() if slope.equation is None]:
-        return [], [_without_equation(measure, x, gradient, landscape) for x in monotone]
-    if missing := landscape.missing():
-        return [], [f"Whether that is a minimum or a maximum depends on {quoted(missing)}; use --set to see."]
-    unequal = [gradient.own(x) for x in gradient.scope.conditions if isinstance(x, sp.Ne)]
-    if broken := [x for x in unequal if not landscape.satisfies([x], landscape.at(landscape.start))]:
-        return [], [f"The defaults break the condition {text.plain(broken[0])}; use --set to derive that case."]
-    samples = landscape.samples() if len(gradient.variables) == 1 else []
-    found = [values for optimum in optima if (values := landscape.solves(optimum.solution, landscape.defaults))]
-    searched = landscape.roots_between(samples) if samples else [] if found else landscape.roots_nearby()
-    found += [x for x in searched if not any(_is_alike(x, known) for known in found)]
-    points = [
-        StationaryPoint(
-            named(gradient.variables, values),
-            float(landscape.ball(gradient.formula, landscape.at(values)).mid()),
-            landscape.kind(values),
-        )
-        for values in found
-    ]
-    remarks = [
-        f"At the defaults there is a {point.kind} at {', '.join(f'{x} = {at:.10g}' for x, at in point.at.items())}, "
-        f"where {measure} = {point.value:.10g}."
-        for point in points
-    ]
-    return points, remarks or [_none_found(measure, gradient, landscape, samples)]
-
-
-def _without_equation(measure: str, x: sp.Symbol, gradient: Gradient, landscape: Landscape) -> str:
-    slope = gradient.slopes[x]
-    within = " within the conditions" if any(condition.has(x) for condition in gradient.scope.conditions) else ""
-    if slope.value == 0:
-        return f"{measure} does not depend on {x}{within}."
-    if slope.sign:
-        return f"There is no stationary point{within}: {measure} {'rises' if slope.sign > 0 else 'falls'} with {x}."
-    sign = 0 if landscape.missing() else landscape.sign(slope.value, landscape.at(landscape.start))
-    trend = f" At the defaults it {'rises' if sign > 0 else 'falls'}." if sign else ""
-    between = ", between its poles" if slope.poles else ""
-    return f"There is no stationary point{within}: {measure} is monotone in {x}{between}.{trend}"
-
-
-def _none_found(measure: str, gradient: Gradient, landscape: Landscape, samples: Sequence[float]) -> str:
-    if not samples:
-        return "At the defaults no stationary point was found; `optimize` searches ranges."
-    [(x, slope)] = gradient.slopes.items()
-    signs = {landscape.sign(slope.value, landscape.at([at])) for at in samples[:: len(samples) // 12 + 1]} - {0}
-    trend = f": {measure} {'rises' if max(signs) > 0 else 'falls'} there" if len(signs) == 1 else ""
-    has_edges = any(condition.has(x) for condition in gradient.scope.conditions)
-    advice = f" Beyond the conditions the formula is another; pick that case with --set {x}=VALUE." * has_edges
-    span = f"{x} from {samples[0]:.3g} to {samples[-1]:.3g}"
-    return f"At the defaults no stationary point was found for {span}{trend}.{advice}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import random
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Literal
 
@@ -26,6 +26,8 @@ _PRECISIONS = (80, 256, 1024)  # bits; the first is for quadrature, and the othe
 _CHECKING_PRECISION = 256
 _RESIDUAL = 2.0**-100  # of a true root, as a share of that a little beside it: far above the rounding
 _BESIDE = 2.0**-20  # a share of a value; its square is still far above the error of a root in floats
+_ALIKE = 1e-7  # two roots in floats that are this close, relatively, are one: far above the error of a search
+PAST_AN_EDGE = 1e-4  # a share of a value; far above the error of the bisections
 # Limits on work.
 _DECADES = 6
 _SAMPLES = 120
@@ -127,6 +129,15 @@ class Landscape:
         count = _SAMPLES_WITH_INTEGRALS if self._gradient.formula.has(sp.Integral) else _SAMPLES
         return [x for x in np.geomspace(low, high, count).tolist() if self.satisfies(self.region, self.at([x]))]
 
+    def beyond(self) -> dict[int, float]:
+        """A value of the one variable just past each edge of the region, by its direction."""
+        [start] = self.start
+        if not sp.Tuple(*self.region).free_symbols <= {*self.defaults, *self.variables}:
+            return {}
+        ends = {way: start * 10.0 ** (way * _DECADES) for way in (-1, 1)}
+        edges = {way: self._edge(start, end) for way, end in ends.items()}
+        return {way: edge * (1 + way * PAST_AN_EDGE) for way, edge in edges.items() if edge != ends[way]}
+
     def _edge(self, inside: float, outside: float) -> float:
         if self.satisfies(self.region, self.at([outside])):
             return outside
@@ -209,5 +220,5 @@ def _moved(values: Sequence[float], axis: int, share: float) -> list[float]:
     return [float(value * (1 + share * (k == axis))) for k, value in enumerate(values)]
 
 
-def named(variables: Sequence[sp.Symbol], values: Sequence[float]) -> Mapping[str, float]:
-    return {x.name: value for x, value in zip(variables, values, strict=True)}
+def is_alike(values: Sequence[float], others: Sequence[float]) -> bool:
+    return np.allclose(values, others, rtol=_ALIKE, atol=0)

@@ -75,6 +75,8 @@ class Signs:
             return one / (one + w)
         if isinstance(quantity, AppliedUndef) and quantity.name.endswith("_star"):
             return one / (one + w) if self._is_positive(quantity.args[0]) else None
+        if isinstance(quantity, sp.Derivative) and getattr(quantity.expr, "name", "").endswith("_star"):
+            return -w if quantity.derivative_count % 2 else w  # a transform is completely monotone
         if self._is_positive_function(quantity):
             return w
         return -w if quantity.is_negative else None

@@ -18,6 +18,7 @@ import sympy as sp
 
 from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, factorised, grouped
 from symspn.calculus.sides import joined_powers
+from symspn.calculus.special import held
 from symspn.calculus.tidy import Tidy
 
 # Limits on work.
@@ -106,13 +107,13 @@ class Roots:
         elif isinstance(quantity, sp.log):
             inner, target = quantity.args[0], sp.exp(value)
         elif quantity.is_Pow and not quantity.exp.has(x):
-            inner, target = quantity.base, value ** (1 / quantity.exp)
+            inner, target = quantity.base, value ** held(1 / quantity.exp)
         elif quantity.is_Pow and not quantity.base.has(x):
             inner, target = quantity.exp, sp.log(value) / sp.log(quantity.base)
         else:
             return []
-        held = sp.Dummy("v", real=True)
-        roots = [root.xreplace({held: target}) for root in self.of(inner - held, x)]
+        v = sp.Dummy("v", real=True)
+        roots = [root.xreplace({v: target}) for root in self.of(inner - v, x)]
         # −log(v) reads better as log(1/v).
         return roots + [root.xreplace({target: -sp.log(1 / value)}) for root in roots if isinstance(target, sp.log)]
 
@@ -195,7 +196,7 @@ class Roots:
     def _lambert(self, a: sp.Expr, c: sp.Expr, s: sp.Expr, k: sp.Expr) -> list[sp.Expr]:
         if k == 0:
             return [] if a == 0 else [sp.log(c) / a, -sp.log(1 / c) / a]
-        scales = [c ** (-1 / k)]
+        scales = [c ** held(-1 / k)]
         if k.is_Integer and abs(k) > 1:
             scales.append(-scales[0] if k.is_even else -((-c) ** (-1 / k)))
         if a == 0:

@@ -21,7 +21,7 @@ _MOST_TERMS = 150
 _MOST_GROUPS = 12
 _MOST_WRITTEN = 4
 _LONGER = 1.25  # chosen by eye: parted sides are worth a quarter more operations
-# Chosen by eye, in operations: what it costs to divide by the variables; and to start with a minus or leave a constant.
+# Chosen by eye, in operations: what it costs to divide a sum by a variable; and to start with a minus or leave a constant.
 _DIVIDING = 2.5
 _UNTIDY = 0.7
 
@@ -80,7 +80,8 @@ class Sides:
 
     def _length(self, equation: sp.Eq) -> float:
         powers = (power for power in equation.lhs.atoms(sp.Pow) if power.exp.is_Integer and power.exp < 0)
-        divides = any(power.base.free_symbols & self._variables for power in powers)
+        has_sum = any(factor.is_Add for factor in sp.Mul.make_args(equation.lhs))
+        divides = has_sum and any(power.base.free_symbols & self._variables for power in powers)
         has_constant = any(not term.free_symbols & self._variables for term in sp.Add.make_args(equation.lhs))
         minuses = sum(side.is_Mul and side.could_extract_minus_sign() for side in equation.args)
         return sp.count_ops(equation.args) + _DIVIDING * divides + _UNTIDY * (has_constant + minuses)
@@ -172,16 +173,18 @@ def joined_powers(expression: sp.Expr, root: Callable[[sp.Expr, int], sp.Expr] |
         number, powers = _powers(product)
         rest = [number]
         for base, exponent in powers.items():
-            is_root = root is not None and exponent.is_Rational and abs(exponent.p) == 1 < exponent.q
-            if is_root or not (base is sp.E or exponent.is_number):
+            is_root = root is not None and exponent.is_Rational and not exponent.is_Integer and base is not sp.E
+            if is_root:
+                alike[sp.Rational(1, exponent.q)].append((base, exponent.p))
+            elif not (base is sp.E or exponent.is_number):
                 sign = -1 if _reads_negative(exponent) else 1
                 alike[sign * exponent].append((base, sign))
             else:
                 rest.append(base**exponent)
         for exponent, bases in alike.items():
-            whole = sp.Mul(*(base**sign for base, sign in bases))
+            whole = sp.Mul(*(base**times for base, times in bases))
             if len(bases) == 1:
-                rest += [base ** (sign * exponent) for base, sign in bases]
+                rest += [base ** (times * exponent) for base, times in bases]
             else:
                 rest.append(root(whole, exponent.q) if root and exponent.is_Rational else whole**exponent)
         return sp.Mul(*rest)
@@ -207,5 +210,5 @@ def _powers(product: sp.Mul) -> tuple[sp.Expr, dict[sp.Expr, sp.Expr]]:
 
 
 def _reads_negative(exponent: sp.Expr) -> bool:
-    """−1/2, −b and 1 − b do."""
-    return (exponent if exponent.is_number else exponent.as_coeff_Add()[1]).could_extract_minus_sign()
+    """−b and 1 − b do."""
+    return exponent.as_coeff_Add()[1].could_extract_minus_sign()
