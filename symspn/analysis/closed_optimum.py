@@ -36,7 +36,9 @@ def closed_optima(gradient: Gradient, landscape: Landscape) -> list[ClosedOptimu
     written.sort(key=lambda solution: sp.count_ops(list(solution.values())))
     used = sp.Tuple(gradient.formula, *equations, *landscape.region)
     fixed = [condition for condition in landscape.region if not condition.has(*gradient.variables)]
-    drawn = [point for point in landscape.random_points(_DRAWS * bool(written), used) if landscape.satisfies(fixed, point)]
+    drawn = [
+        point for point in landscape.random_points(_DRAWS * bool(written), used) if landscape.satisfies(fixed, point)
+    ]
     for point in [landscape.defaults, *drawn]:
         optima = []
         for values, forms in _by_value(written, landscape, point):
@@ -48,7 +50,9 @@ def closed_optima(gradient: Gradient, landscape: Landscape) -> list[ClosedOptimu
     return []
 
 
-def _by_value(solutions: list[Solution], landscape: Landscape, point: Point) -> list[tuple[list[float], list[Solution]]]:
+def _by_value(
+    solutions: list[Solution], landscape: Landscape, point: Point
+) -> list[tuple[list[float], list[Solution]]]:
     """The roots at a point, each with the candidates that give it."""
     roots: list[tuple[list[float], list[Solution]]] = []
     for solution in solutions:

@@ -93,6 +93,11 @@ class Existence:
     def _special(self, factor: Polynomial) -> list[int]:
         return [k for k in self._field.quantities(factor) if _is_monotone(self._field.generators[k])]
 
+    def _depth(self, factor: Polynomial) -> int:
+        """How many monotone functions it holds. Each inversion must lower that, so that they come to an end."""
+        quantities = (self._field.generators[position] for position in self._special(factor))
+        return sum(_is_monotone(part) for quantity in quantities for part in sp.preorder_traversal(quantity))
+
     def _inverted(self, factor: Polynomial) -> bool:
         """Whether the factor is slope·(z − bound) for some monotone z, and has been required of its argument."""
         field = self._field
@@ -103,10 +108,9 @@ class Existence:
             bound = (-terms[0] / terms[1]).expanded()
             if sum(map(_is_monotone, bound.atoms(sp.Pow, sp.Function))) and not _is_radical(field.generators[position]):
                 continue
-            before = len(self._special(factor))
             differences = self._differences(field.generators[position], bound)
             ratios = [in_field(field, sp.expand(difference)) for difference in differences]
-            if all(len(self._special(part)) < before for ratio in ratios for part in ratio.parts):
+            if all(self._depth(part) < self._depth(factor) for ratio in ratios for part in ratio.parts):
                 for ratio in [terms[1], *ratios]:
                     self._keep_sign(ratio)
                 return True
@@ -125,7 +129,9 @@ class Existence:
                 self._real.add(z)
             return [bound + 1] + [excess] * within
         within = self._sign_at(bound) > 0
-        return [bound] + [argument - bound ** (1 / z.exp)] * within
+        if not within:
+            return [bound]
+        return [bound, argument - (sp.log(bound) if isinstance(z, sp.exp) else bound ** (1 / z.exp))]
 
 
 def _is_power(part: sp.Basic) -> bool:
@@ -142,4 +148,6 @@ def _is_radical(part: sp.Basic) -> bool:
 
 
 def _is_monotone(part: sp.Basic) -> bool:
+    if isinstance(part, sp.exp):
+        return part.has(sp.LambertW)
     return isinstance(part, sp.log | sp.LambertW) or (_is_radical(part) and not part.is_number)

@@ -75,7 +75,9 @@ def _none_found(measure: str, gradient: Gradient, landscape: Landscape, samples:
     if not samples:
         return "At the defaults no stationary point was found; `optimize` searches ranges."
     [(x, slope)] = gradient.slopes.items()
-    signs = {landscape.sign(slope.value, landscape.at([at])) for at in samples[:: len(samples) // _MOST_SIGNS + 1]} - {0}
+    signs = {landscape.sign(slope.value, landscape.at([at])) for at in samples[:: len(samples) // _MOST_SIGNS + 1]} - {
+        0
+    }
     trend = f": {measure} {'rises' if max(signs) > 0 else 'falls'} there" if len(signs) == 1 else ""
     has_edges = any(condition.has(x) for condition in gradient.scope.conditions)
     advice = " An optimum may lie on the edge of a condition, where `optimize` will find it." * has_edges

@@ -78,7 +78,11 @@ class Gradient:
     def _positive_twins(self, formula: sp.Expr) -> dict[sp.Symbol, sp.Symbol]:
         twins = {}
         for symbol in formula.free_symbols & set(self.scope.symbols.values()):
-            if symbol.name not in self.problem.names.structural and not symbol.is_nonnegative and self.scope.default_sign(symbol) in (1, None):
+            if (
+                symbol.name not in self.problem.names.structural
+                and not symbol.is_nonnegative
+                and self.scope.default_sign(symbol) in (1, None)
+            ):
                 twins[symbol] = sp.Symbol(symbol.name, positive=True)
                 if symbol in self.scope.defaults:
                     self.scope.defaults[twins[symbol]] = self.scope.defaults[symbol]

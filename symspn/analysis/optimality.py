@@ -24,7 +24,18 @@ from symspn.analysis.smoothness import smoothness
 from symspn.analysis.stationary import PAST_AN_EDGE, Landscape, is_alike
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.calculus.sides import joined_powers
-from symspn.errors import LimitError, ModelError, SymspnError, SymspnWarning, UnsolvableError, located, quoted, shorten, unknown, worded
+from symspn.errors import (
+    LimitError,
+    ModelError,
+    SymspnError,
+    SymspnWarning,
+    UnsolvableError,
+    located,
+    quoted,
+    shorten,
+    unknown,
+    worded,
+)
 from symspn.methods.problem import Problem
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity
@@ -35,7 +46,8 @@ from symspn.printing import text
 from symspn.printing.abbreviate import abbreviated
 from symspn.printing.blocks import Block, Math, Radical, as_math, as_text, listed
 
-# Limits on work: the seconds for a solution; and the seconds and products for what `optimize` only adds to its result.
+# Limits on work: the seconds for a solution or for other cases; and the seconds and the products of terms for what
+# `optimize` only adds to its result.
 _SOLVING = 10
 _QUICK = 2
 _QUICK_BUDGET = DEFAULT_BUDGET / 20
@@ -193,13 +205,14 @@ def _first_with_a_root(case: Callable[[Mapping[str, float]], Optimality], name: 
     except _TieError as tie:
         first = case({name: tie.default * (1 - PAST_AN_EDGE)})
     waiting = list(first._beyond.items())
-    for way, default in itertools.islice(waiting, _MOST_CASES):
-        with suppress(SymspnError):
-            other = case({name: default})
-            if other._has_root:
-                remark = f"The case of the default {name} has no stationary point, so this is the nearest that may."
-                return replace(other, remarks=(*other.remarks, remark))
-            waiting += [(way, other._beyond[way])] if way in other._beyond else []
+    with allowance(_SOLVING):
+        for way, default in itertools.islice(waiting, _MOST_CASES):
+            with suppress(SymspnError):
+                other = case({name: default})
+                if other._has_root:
+                    remark = f"The default of {name} lies in a case without a stationary point; this is the next one."
+                    return replace(other, remarks=(*other.remarks, remark))
+                waiting += [(way, other._beyond[way])] if way in other._beyond else []
     return first
 
 
@@ -216,7 +229,9 @@ def at_optimum(
 def _parameters(over: Any) -> list[str]:
     given = [over] if isinstance(over, str | sp.Symbol) else over
     if isinstance(given, Mapping):
-        raise ModelError("`optimality` takes the names of parameters, without ranges; to search a range, use `optimize`")
+        raise ModelError(
+            "`optimality` takes the names of parameters, without ranges; to search a range, use `optimize`"
+        )
     if not isinstance(given, Sequence) or not given or not all(isinstance(x, str | sp.Symbol) for x in given):
         raise ModelError(f"give the parameter to optimise, as in --over T{f', not {shorten(over)}' * bool(over)}")
     return list(dict.fromkeys(map(name_of, given)))

@@ -17,7 +17,7 @@ from collections.abc import Iterator, Sequence
 import sympy as sp
 
 from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, factorised, grouped
-from symspn.calculus.sides import joined_powers
+from symspn.calculus.sides import joined_powers, without_minus
 from symspn.calculus.special import held
 from symspn.calculus.tidy import Tidy
 
@@ -77,7 +77,8 @@ class Roots:
         if root.has(sp.zoo, sp.nan):
             return root
         forms = [sp.factor_terms(root), root, self._tidy(self._field(root)), sp.expand_mul(root, deep=False)]
-        return min(map(joined_powers, [*forms, sp.expand_power_base(root)]), key=sp.count_ops)
+        forms.append(sp.expand_power_base(root))
+        return min((without_minus(joined_powers(form)) for form in forms), key=sp.count_ops)
 
     def of(self, expression: sp.Expr, x: sp.Symbol, substitutions: int = _MOST_SUBSTITUTIONS) -> list[sp.Expr]:
         field = self._field

@@ -20,10 +20,13 @@ from symspn.calculus.tidy import Tidy
 _MOST_TERMS = 150
 _MOST_GROUPS = 12
 _MOST_WRITTEN = 4
+_TERMS_WRITTEN = 160  # over all the candidates
 _LONGER = 1.25  # chosen by eye: parted sides are worth a quarter more operations
-# Chosen by eye, in operations: what it costs to divide a sum by a variable; and to start with a minus or leave a constant.
+# Chosen by eye, in operations: what it costs to divide a sum by a variable; to start with a minus or to leave a
+# constant term on the left; and to have a parameter there.
 _DIVIDING = 2.5
 _UNTIDY = 0.7
+_PARAMETER = 0.4
 
 
 class Sides:
@@ -48,7 +51,7 @@ class Sides:
             for left, right in partings[: 2 * _MOST_WRITTEN]
             for unit in self._units(left, right)
         ]
-        found = [self._equation(left, right) for left, right in scaled]
+        found = [self._equation(left, right) for left, right in scaled[: _TERMS_WRITTEN // len(polynomial)]]
         best = min(found, key=lambda candidate: self._length(candidate[2]), default=None)
         if best is None or sp.count_ops(best[2].args) > _LONGER * sp.count_ops(plain.args) + 2:
             return whole, field.zero, plain
@@ -59,7 +62,7 @@ class Sides:
         if written.is_Add and sides(written)[0] == 0:  # each term has a minus sign
             written = -written
             left, right = -left, -right
-        return left, right, sp.Eq(written, _without_minus(joined_powers(self._tidy(right))), evaluate=False)
+        return left, right, sp.Eq(written, without_minus(joined_powers(self._tidy(right))), evaluate=False)
 
     def _oriented(self, left: Ratio, right: Ratio, leading: Collection[sp.Expr]) -> tuple[Ratio, Ratio]:
         """Both sides, or their negatives. Without a leading quantity, the right side is to read as positive."""
@@ -84,7 +87,9 @@ class Sides:
         divides = has_sum and any(power.base.free_symbols & self._variables for power in powers)
         has_constant = any(not term.free_symbols & self._variables for term in sp.Add.make_args(equation.lhs))
         minuses = sum(side.is_Mul and side.could_extract_minus_sign() for side in equation.args)
-        return sp.count_ops(equation.args) + _DIVIDING * divides + _UNTIDY * (has_constant + minuses)
+        parameters = len(equation.lhs.free_symbols - self._variables)
+        blemishes = _DIVIDING * divides + _UNTIDY * (has_constant + minuses) + _PARAMETER * parameters
+        return sp.count_ops(equation.args) + blemishes
 
     def varying(self, polynomial: Polynomial) -> list[int]:
         """The positions of its quantities that hold a variable."""
@@ -143,10 +148,10 @@ class Sides:
         if len(bottom) == 1 and 1 < len(top) <= _MOST_TERMS:
             varying = self.varying(top)
             functions = [k for k in varying if not field.generators[k].is_Symbol]
-            for positions in {tuple(varying), tuple(functions)}:
+            for positions in dict.fromkeys([tuple(varying), tuple(functions)]):
                 groups = self._groups(top, list(positions))
                 forms.append(sp.Add(*(self._tidy(group / field.polynomial(bottom)) for group in groups)))
-        return min(map(joined_powers, forms), key=lambda form: (sp.count_ops(form), str(form)))
+        return min(map(joined_powers, forms), key=sp.count_ops)
 
 
 def _size(ratio: Ratio) -> int:
@@ -155,7 +160,7 @@ def _size(ratio: Ratio) -> int:
     return sum(1 + sum(map(bool, powers)) for factor in factors for powers in factor.monoms())
 
 
-def _without_minus(product: sp.Expr) -> sp.Expr:
+def without_minus(product: sp.Expr) -> sp.Expr:
     """a/(b − c) for −a/(c − b)."""
     if product.is_Mul and product.could_extract_minus_sign():
         for factor in product.args:

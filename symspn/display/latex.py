@@ -37,7 +37,11 @@ def _set(block: str | Heading | Math | Remark | Table | Equation) -> str:
     if isinstance(block, Table):
         return "\n\n".join(map(_table, _narrow(block)))
     if isinstance(block, Heading):
-        return rf"\textbf{{{text.escaped(block.text)}}}" if block.depth else rf"\subsubsection*{{{text.escaped(block.text)}}}"
+        return (
+            rf"\textbf{{{text.escaped(block.text)}}}"
+            if block.depth
+            else rf"\subsubsection*{{{text.escaped(block.text)}}}"
+        )
     if isinstance(block, Math):
         is_boxed = len(block.latex) <= _LONGEST_BOX
         return rf"\fitted{{{block.latex}}}" if is_boxed else rf"{{\raggedright {text.escaped(block.text)}\par}}"

@@ -115,6 +115,11 @@ CLASSICS = {
         (share(WEIBULL), 0.8, "maximum"),
         "Eq(b/eta*(T/eta)**(b - 1)*Integral(exp(-(t/eta)**b), (t, 0, T)) + exp(-(T/eta)**b), df/(df - dp))",
     ),
+    "upkeep, Rayleigh": (
+        lambda: upkeep("Weibull(2, 1/sqrt(lam))"),
+        (share("exp(-lam*(t)**2)"), 0.5, "maximum"),
+        "Eq(2*lam*T*Integral(exp(-lam*t**2), (t, 0, T)) + exp(-lam*T**2), df/(df - dp))",
+    ),
     "upkeep, uniform": (
         lambda: upkeep("Uniform(0, b)"),
         (share("1 - t/b"), 0.9, "maximum"),

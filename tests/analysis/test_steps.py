@@ -38,7 +38,10 @@ def forks(delay):
 
 
 def slowed():
-    moves = {"work": ("Det(d)", "job", "done", {"speed": "1 + fast", "policy": "prs"}), "new": ("Exp(c)", "done", "job")}
+    moves = {
+        "work": ("Det(d)", "job", "done", {"speed": "1 + fast", "policy": "prs"}),
+        "new": ("Exp(c)", "done", "job"),
+    }
     moves |= {"up": ("Exp(a)", [], "fast", {"inhibit": "fast", "guard": "job == 1"}), "down": ("Exp(b)", "fast", [])}
     return net_of({"job": 1, "done": 0, "fast": 0}, moves, {"rate": "X(work, 1 + fast)", "m": "E(w*fast)"}, VALUES)
 
@@ -49,7 +52,9 @@ NETS = {
     "pri": lambda: mg122("Mixture((0.5, Det(w)), (0.5, Det(2*w)))", "pri"),
     "race": lambda: model("maintenance"),
     "nested": lambda: model("transmission"),
-    "queue": lambda: net_of({"q": 0}, {"come": ("Exp(a)", [], "q", {"guard": "q < 3"}), "out": ("Det(d)", "q", [])}, None, VALUES),
+    "queue": lambda: net_of(
+        {"q": 0}, {"come": ("Exp(a)", [], "q", {"guard": "q < 3"}), "out": ("Det(d)", "q", [])}, None, VALUES
+    ),
     "classes": lambda: forks("Det(d)"),
     "Markovian classes": lambda: forks("Exp(d)"),
     "speed": slowed,

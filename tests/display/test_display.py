@@ -160,7 +160,9 @@ def test_latex_compiles(tmp_path):
     )
     body = "".join(f"{piece}\n\\[{piece}\\]\n" for piece in pieces)
     body += command("formula", text, "--steps", "--format=latex").stdout
-    body += command("optimality", model_text("maintenance"), "--measure=availability", "--over=d", "--format=latex").stdout
+    body += command(
+        "optimality", model_text("maintenance"), "--measure=availability", "--over=d", "--format=latex"
+    ).stdout
     document = spn.report(hostile(), format="latex").replace(r"\end{document}", body + r"\end{document}")
     (tmp_path / "all.tex").write_text(document, encoding="ascii")
     line = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "all.tex"]

@@ -68,7 +68,9 @@ class NumberedChain:
 
     def lines(self, letter: str, matrix: Matrix) -> list[Line]:
         rows = sorted(matrix.items())
-        return [Line(Entry(letter, i, j), None, self.written(x)) for i, row in rows for j, x in sorted(row.items()) if x]
+        return [
+            Line(Entry(letter, i, j), None, self.written(x)) for i, row in rows for j, x in sorted(row.items()) if x
+        ]
 
     def working(self, title: str, steps: list[Step]) -> Working:
         """An entry may ask more of an unspecified law than the measures do, in which it cancels."""

@@ -109,7 +109,10 @@ def _stationary(chain: NumberedChain, classes: list[_ClosedClass]) -> Step:
         rule = Math("pi = pi*Phi", rf"{_PI} = {_PI}\boldsymbol{{\Phi}}")
     visits = dict(sorted(pair for each in classes for pair in each.visits.items()))
     scaled = "in the first state of each closed class" if len(classes) > 1 else f"in state {min(visits)}"
-    blocks: list[Block | Line] = [f"The balance equations fix pi up to a factor, so it is taken to be 1 {scaled}.", rule]
+    blocks: list[Block | Line] = [
+        f"The balance equations fix pi up to a factor, so it is taken to be 1 {scaled}.",
+        rule,
+    ]
     blocks += [Line(Entry("pi", i), None, chain.written(count)) for i, count in visits.items()]
     if passing := chain.moves.keys() - visits.keys():
         blocks.append(f"It is 0 in {spelled(passing)}, which the chain leaves for good.")

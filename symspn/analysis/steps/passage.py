@@ -40,7 +40,9 @@ def _system(chain: NumberedChain, states: list[int]) -> Step:
             lines.append(Line(-Entry("Q", i, i) * Entry("m", i), inflow, None))
         else:
             length = sp.Add(*(Entry("alpha", i, j) for j in chain.stay[i]))
-            lines.append(Line(Entry("m", i), sp.Add(length, *(Entry("Phi", i, j) * Entry("m", j) for j in onward)), None))
+            lines.append(
+                Line(Entry("m", i), sp.Add(length, *(Entry("Phi", i, j) * Entry("m", j) for j in onward)), None)
+            )
     start = "the marking" if chain.is_markovian else "a regeneration in"
     return Step("The linear system", [f"m[i] is the mean time from {start} i to a target, where it is 0.", *lines])
 

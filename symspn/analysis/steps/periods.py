@@ -26,7 +26,10 @@ _PRD = [
 ]
 _AWAY = r"\mathbf{A}_{ED}\,(-\mathbf{A}_{DD})^{-1}"
 _PRS = [
-    Math("beta = A_EE + A_ED*(-A_DD)^-1*A_DE", rf"\boldsymbol{{\beta}} = \mathbf{{A}}_{{EE}} + {_AWAY}\mathbf{{A}}_{{DE}}"),
+    Math(
+        "beta = A_EE + A_ED*(-A_DD)^-1*A_DE",
+        rf"\boldsymbol{{\beta}} = \mathbf{{A}}_{{EE}} + {_AWAY}\mathbf{{A}}_{{DE}}",
+    ),
     Math("F = E[exp(W*beta)]", rf"\mathbf{{F}} = {_MEAN}\left[e^{{W\boldsymbol{{\beta}}}}\right]"),
     Math(
         "S_E = E[Integral(exp(x*beta), (x, 0, W))]",
