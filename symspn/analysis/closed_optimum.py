@@ -14,7 +14,7 @@ from symspn.analysis.stationary import Landscape, Point, is_alike
 from symspn.calculus.roots import Roots, Solution
 
 # Limits on work: the random points that are drawn, those at which a solution is checked, and the forms of one root.
-_DRAWS = 200
+_DRAWS = 80
 _CHECKS = 12
 _MOST_FORMS = 5
 _CONDITION = 2  # chosen by eye: the operations that it is worth to be rid of a condition

@@ -42,6 +42,7 @@ _MOST_COMBINATIONS = 2000
 _EXACT_DENSITY = 96
 _NUMERIC_DENSITY = 16
 _LONGEST_EQUATION = 1500  # characters; about a screen
+_MOST_OPERATIONS = 120  # of the equations in numbers. Empirical: with symbols a longer one would pass that screen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +86,8 @@ class Optimum(SteadyState):
 
     @cached_property
     def optimality(self) -> Optimality | None:
-        return self._in_symbols()
+        is_short = sp.count_ops(list(self.equations.values())) <= _MOST_OPERATIONS
+        return self._in_symbols() if is_short else None
 
     def _readable_optimality(self) -> Optimality | None:
         return self.optimality if len(str(self.optimality)) <= _LONGEST_EQUATION else None

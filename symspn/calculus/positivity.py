@@ -89,7 +89,8 @@ class Signs:
         if isinstance(quantity, sp.Integral):
             (_, low, high), *others = quantity.limits
             is_forward = high is sp.oo or self._is_positive(high - low)
-            return not others and bool(low.is_nonnegative) and is_forward and self._is_positive(quantity.function)
+            if not others and low.is_nonnegative and is_forward and self._is_positive(quantity.function):
+                return True
         if quantity.is_Pow and quantity.exp.is_extended_real:
             return self._is_positive(quantity.base)
         return bool(quantity.is_positive) or self._is_assumed(quantity)
