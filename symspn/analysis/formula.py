@@ -27,6 +27,7 @@ from symspn.model.scope import Scope, holds, is_on_edge
 from symspn.model.substitution import laws_among
 from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import python, text
+from symspn.printing.text import fixed_text
 from symspn.statespace.marking import Marking
 
 if TYPE_CHECKING:
@@ -80,7 +81,7 @@ class Formula(ByMeasure[sp.Expr]):
         from symspn.analysis.steps import steps_of
 
         with blaming(self._problem.net):
-            return steps_of(self._problem, self, self._budget)
+            return steps_of(self._problem, dict(self), self.conditions, self._budget)
 
     def evaluate(self, values: Values = None) -> dict[str, float]:
         """The measures at these values and the defaults, to the precision of a float however much cancels.
@@ -240,7 +241,3 @@ def _again(problem: Problem, values: Values, **keywords: Any) -> Formula:
 
 def _probabilities(problem: Problem, budget: float | None) -> Mapping[Marking, sp.Expr]:
     return Derivation(problem, budget).probabilities()
-
-
-def fixed_text(fixed: Mapping[str, sp.Expr]) -> str:
-    return "\nfor " + ", ".join(f"{name} = {text.plain(value)}" for name, value in fixed.items()) if fixed else ""

@@ -11,7 +11,6 @@ import sympy as sp
 
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
-from symspn.analysis.formula import fixed_text
 from symspn.analysis.results import Frozen, Printable
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.linear import Matrix
@@ -91,7 +90,9 @@ class Kernels(Printable):
             f"m{k} = {marking}{'' if marking in self.regenerations else ', not a regeneration state'}"
             for k, marking in enumerate(self.markings, start=1)
         ]
-        return "\n".join([*legend, "", text.equations_text(self.entries(), self.conditions)]) + fixed_text(self.fixed)
+        return "\n".join([*legend, "", text.equations_text(self.entries(), self.conditions)]) + text.fixed_text(
+            self.fixed
+        )
 
     def latex(self) -> str:
         s = text.latex(self.s)

@@ -17,7 +17,6 @@ from symspn.analysis.attempts import checking_keywords, symbolically, taking_law
 from symspn.analysis.closed_optimum import ClosedOptimum, closed_optima
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.findings import StationaryPoint, findings
-from symspn.analysis.formula import fixed_text
 from symspn.analysis.gradient import Gradient
 from symspn.analysis.results import Frozen, Printable
 from symspn.analysis.smoothness import smoothness
@@ -127,10 +126,11 @@ class Optimality(Printable):
             for name in self.solutions:
                 yield Math.of([self.symbols[name], joined_powers(short[f"root {name}"], Radical)], names)
         if meanings := [*self._hazards.items(), *definitions.items()]:
-            yield from ["with", *(Math.of(pair, names) for pair in meanings)]
+            yield "with"
+            yield from (Math.of(pair, names) for pair in meanings)
         yield from listed("provided that", [x for x in self.conditions if x not in self.existence], names)
         yield from listed("The root exists if", self.existence, names)
-        yield from [fixed_text(self.fixed).strip()] if self.fixed else []
+        yield from [text.fixed_text(self.fixed).strip()] if self.fixed else []
         yield from self.remarks if self._shown else ()
 
     def __str__(self) -> str:

@@ -10,7 +10,6 @@ import sympy as sp
 
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
-from symspn.analysis.formula import fixed_text
 from symspn.analysis.results import Frozen, Named
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.field import Ratio
@@ -68,7 +67,7 @@ class TransientFormula(Named[sp.Expr]):
         return text.equations_latex(self._labelled(), self.conditions)
 
     def __str__(self) -> str:
-        return text.equations_text(self._labelled(), self.conditions) + fixed_text(self.fixed)
+        return text.equations_text(self._labelled(), self.conditions) + text.fixed_text(self.fixed)
 
 
 @taking_laws

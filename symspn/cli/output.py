@@ -104,8 +104,13 @@ def _(result: Optimality) -> dict[str, Any]:
 @_object.register
 def _(result: Steps) -> dict[str, Any]:
     parts = [{"title": part.title, "steps": list(map(_step, part.steps))} for part in result.derivations]
-    context = _context(result.conditions, result.formula.fixed)
-    return _object(result.formula) | context | {"derivations": parts, "sources": list(result.sources)}
+    names = names_in(result.measures.values())
+    return {
+        "measures": {key: _both(x, names) for key, x in result.measures.items()},
+        **_context(result.conditions, result.fixed),
+        "derivations": parts,
+        "sources": list(result.sources),
+    }
 
 
 def _step(step: Step) -> dict[str, Any]:

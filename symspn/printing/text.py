@@ -265,6 +265,10 @@ def equations_text(formulas: Mapping[str, sp.Expr], conditions: Iterable[sp.Basi
     return "\n".join(lines)
 
 
+def fixed_text(fixed: Mapping[str, sp.Expr]) -> str:
+    return "\nfor " + ", ".join(f"{name} = {plain(value)}" for name, value in fixed.items()) if fixed else ""
+
+
 def equations_latex(formulas: Mapping[str, sp.Expr], conditions: Collection[sp.Basic] = ()) -> str:
     short, definitions = abbreviated(formulas)
     names = names_in([*short.values(), *definitions, *definitions.values(), *conditions])

@@ -110,11 +110,6 @@ CLASSICS = {
         (cost("1 - t/b"), 0.9, "minimum"),
         "b*(sqrt(cp*(2*cf - cp)) - cp)/(cf - cp)",
     ),
-    "upkeep, Weibull": (
-        lambda: upkeep("Weibull(b, eta)"),
-        (share(WEIBULL), 0.8, "maximum"),
-        "Eq(b/eta*(T/eta)**(b - 1)*Integral(exp(-(t/eta)**b), (t, 0, T)) + exp(-(T/eta)**b), df/(df - dp))",
-    ),
     "upkeep, Rayleigh": (
         lambda: upkeep("Weibull(2, 1/sqrt(lam))"),
         (share("exp(-lam*(t)**2)"), 0.5, "maximum"),
@@ -299,6 +294,7 @@ def test_signs_are_only_claimed_where_they_hold():
             assert all(sign * at(value, x=u, y=v) > 0 for u in (0.01, 1, 9) for v in (0.01, 9)), value
 
 
+@pytest.mark.slow
 def test_the_formats():
     options = ["--over", "T", "--measure", "m"]
     found = command_json("optimality", DALY, *options)

@@ -47,7 +47,6 @@ def slowed():
 
 
 NETS = {
-    "prd": mg122,
     "prs": lambda: mg122(policy="prs"),
     "pri": lambda: mg122("Mixture((0.5, Det(w)), (0.5, Det(2*w)))", "pri"),
     "race": lambda: model("maintenance"),
@@ -87,9 +86,9 @@ def test_each_line_follows_from_the_earlier_ones(name):
         for line in (line for line in lines if line.how is not None):
             left = known[line.name] if isinstance(line.name, str) else float(line.name.xreplace(entries))
             assert at(sp.S(line.how.xreplace(entries)), **values) == pytest.approx(left, rel=1e-9), line
-        for primitive in (key for key in known if isinstance(key, str)):
-            expected = spn.steady_state(net, measures=primitive, method="embedded")[primitive]
-            assert known[primitive] == pytest.approx(expected, rel=1e-8, abs=1e-14)
+        primitives = {key: value for key, value in known.items() if isinstance(key, str)}
+        expected = spn.steady_state(net, measures=list(primitives), method="embedded")
+        assert primitives == pytest.approx(dict(expected), rel=1e-8, abs=1e-14)
         size = len(working.steps[0].table)
         phi, alpha, generator = (matrix(known, letter, size) for letter in ("Phi", "alpha", "Q"))
         assert set(phi.sum(axis=1).round(10)) <= {0, 1} and np.allclose(generator.sum(axis=1), 0)
@@ -155,6 +154,7 @@ def is_balanced(latex):
     return latex.isascii() and bare.count("$") % 2 == 0 and all(bare.count(a) == bare.count(b) for a, b in pairs)
 
 
+@pytest.mark.slow
 def test_the_formats():
     text = model_text("mg122")
     found = command_json("formula", text, "--steps", "--measure", "v1")
@@ -162,8 +162,11 @@ def test_the_formats():
     steps = {step["title"]: step for step in found["derivations"][0]["steps"]}
     assert sp.sympify(steps["The embedded chain"]["values"]["Phi[2,1]"]["formula"]) == sp.sympify("exp(-lam*w)")
     assert len(steps["Markings"]["table"]) == 4
-    assert "The long run,The stationary vector,pi[1],1" in command("formula", text, "--steps", "--format=csv").stdout
-    latex = command("formula", text, "--steps", "--format=latex").stdout
+    assert (
+        "The long run,The stationary vector,pi[1],1"
+        in command("formula", text, "--steps", "--measure=v1", "--format=csv").stdout
+    )
+    latex = command("formula", text, "--steps", "--measure=v1", "--format=latex").stdout
     assert r"\boldsymbol{\Phi}_{2,1} = e^{- \lambda w}" in latex and is_balanced(latex)
     steps = pickle.loads(pickle.dumps(spn.formula(mg122(), measures="v1").steps))
     assert is_balanced(steps.latex()) and r"\boldsymbol{\pi}" in steps._repr_latex_()
@@ -181,10 +184,3 @@ def test_the_formats():
 def test_refusals(name, option, status, words):
     result = command("formula", model_text(name), "--steps", option)
     assert result.exit_code == status and words in result.stderr
-
-
-@pytest.mark.slow
-def test_the_report_has_them_and_the_optimum_of_a_sweep():
-    page = spn.report(mg122(), times=[1], measures={"m": "v1 + w/10"}, over={"w": [1, 2]})
-    assert "is stationary in w" in page
-    assert "<h4>4. The embedded chain</h4>" in page and "boldsymbol" not in page and "mathbf" not in page

@@ -117,6 +117,8 @@ def test_the_report_stands_alone():
     assert {"svg", "mfrac", "table"} <= page.tags and not {"script", "link", "img"} & page.tags
     assert all(link.startswith("#") for link in page.links) and "://" not in text
     assert "semi-Markov" in page.text and "0.3574693618191" in page.text and "Not shown" not in page.text
+    assert "4. The embedded chain" in page.text and "Optimality" in page.text
+    assert "boldsymbol" not in text and "mathbf" not in text
 
 
 def test_a_report_says_what_it_lacks():

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
 
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.results import Frozen
 from symspn.analysis.steps.long_run import long_run
 from symspn.analysis.steps.passage import passage
 from symspn.analysis.steps.result import Line, Step, Steps, Working
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.methods.problem import Problem
-
-if TYPE_CHECKING:
-    from symspn.analysis.formula import Formula
 
 
 def workings(problem: Problem, budget: float | None = None) -> list[Working]:
@@ -23,7 +23,12 @@ def workings(problem: Problem, budget: float | None = None) -> list[Working]:
     return found + [passage(Derivation(problem, budget), primitive) for primitive in problem.passages]
 
 
-def steps_of(problem: Problem, formula: Formula, budget: float | None) -> Steps:
-    lines = [Line(name, str(problem.selection[name]), value, is_result=True) for name, value in formula.items()]
+def steps_of(
+    problem: Problem, measures: Mapping[str, sp.Expr], conditions: Sequence[sp.Basic], budget: float | None
+) -> Steps:
+    """The derivation of these closed forms, which hold under these conditions."""
+    found = workings(problem, budget)
+    lines = [Line(name, str(problem.selection[name]), value, is_result=True) for name, value in measures.items()]
     closing = Working("The result", [Step("Measures", ["Each measure follows from its definition.", *lines])])
-    return Steps((*workings(problem, budget), closing), formula)
+    needed = dict.fromkeys([*conditions, *(condition for working in found for condition in working.conditions)])
+    return Steps((*found, closing), Frozen(measures), tuple(needed), Frozen(problem.fixed()))

@@ -15,7 +15,7 @@ from symspn.calculus.linear import Matrix, Vector
 from symspn.errors import LimitError
 from symspn.model.expression import Expression
 from symspn.printing import text
-from symspn.printing.blocks import Entry, Math, Table
+from symspn.printing.blocks import Block, Entry, Math, Table
 from symspn.symbolic.kernels import tangible_kernels
 
 KERNELS = 'Bobbio and Telek, "Non-Exponential Stochastic Petri Nets: an Overview of Methods and Techniques"'
@@ -127,7 +127,10 @@ class NumberedChain:
             "Phi[i,j] = q[i,j]/q[i],  alpha[i,i] = 1/q[i]",
             r"\boldsymbol{\Phi}_{i,j} = q_{i,j}/q_{i},\quad \boldsymbol{\alpha}_{i,i} = 1/q_{i}",
         )
-        memoryless = ["Where no clock starts, with q[i,j] the rate from i to j and q[i] the sum of these,", rule]
+        memoryless: list[Block] = [
+            "Where no clock starts, with q[i,j] the rate from i to j and q[i] the sum of these,",
+            rule,
+        ]
         has_memoryless = any(self.number[m] in left for m in self.periods.memoryless.tolist())
         words = "Phi[i,j] is the probability that the regeneration after i is in j. Entries not shown are 0."
         yield Step("The embedded chain", [words, *memoryless * has_memoryless, *self.lines("Phi", self.moves)])

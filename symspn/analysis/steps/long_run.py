@@ -175,7 +175,7 @@ def _primitives(chain: NumberedChain, classes: list[_ClosedClass], probabilities
 
 
 def _counts_firings(chain: NumberedChain, reward: Reward) -> bool:
-    vanishing = chain.graph.vanishing.nonzero()[0]
+    vanishing = chain.graph.vanishing.nonzero()[0].tolist()
     return bool(len(reward.edges)) or any(reward.rate[marking] != 0 for marking in vanishing)
 
 

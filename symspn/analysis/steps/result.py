@@ -4,18 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from symspn.analysis.formula import fixed_text
 from symspn.analysis.results import Printable
 from symspn.printing import text
 from symspn.printing.abbreviate import abbreviated
 from symspn.printing.blocks import Block, Heading, Math, Table, as_math, as_paragraphs, as_text, listed
-
-if TYPE_CHECKING:
-    from symspn.analysis.formula import Formula
 
 # What can still be read, chosen by eye. Sizes are in operations.
 _MOST_ROWS = 24
@@ -82,10 +77,12 @@ class Steps(Printable):
     derivations : tuple
         One for the long run, one for each mean time, and last the one that gives the measures. Each has a `title`,
         its `steps`, and `values`: a name such as "Phi[1,2]" → a SymPy expression. Entries that are 0 are left out.
-    formula : Formula
-        What they derive.
+    measures : mapping
+        The closed forms that they derive.
     conditions : tuple
         Those of the formula, and any more that the steps need.
+    fixed : mapping
+        As in `Formula`.
     sources : tuple of str
         The works that the steps follow.
 
@@ -102,12 +99,9 @@ class Steps(Printable):
     """
 
     derivations: tuple[Working, ...]
-    formula: Formula
-
-    @property
-    def conditions(self) -> tuple[sp.Basic, ...]:
-        own = (condition for working in self.derivations for condition in working.conditions)
-        return tuple(dict.fromkeys([*self.formula.conditions, *own]))
+    measures: Mapping[str, sp.Expr]
+    conditions: tuple[sp.Basic, ...]
+    fixed: Mapping[str, sp.Expr]
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -125,17 +119,13 @@ class Steps(Printable):
             yield Heading(working.title, 0)
             for number, step in enumerate(steps, start=1):
                 yield from [Heading(f"{number}. {step.title}", 1)] if len(steps) > 1 else []
-                used: set[sp.Basic] = set()
-                for block in step.blocks:
-                    if isinstance(block, Line):
-                        sides = [short.get(x, x) for x in (block.name, block.how, block.value) if x is not None]
-                        used |= {x for side in sides if isinstance(side, sp.Expr) for x in side.free_symbols}
-                    yield Math.of(dict.fromkeys(sides), names) if isinstance(block, Line) else block
-                if new := _first_used(used, definitions):
-                    yield from ["where", *(Math.of([symbol, definitions.pop(symbol)], names) for symbol in new)]
+                yield from _set(step, short, definitions, names)
         yield from listed("provided that", self.conditions, names)
-        yield from [fixed_text(self.formula.fixed).strip()] if self.formula.fixed else []
-        yield from [Heading("Sources", 0), *(f"{source}." for source in self.sources)] if self.sources else []
+        if self.fixed:
+            yield text.fixed_text(self.fixed).strip()
+        if self.sources:
+            yield Heading("Sources", 0)
+        yield from (f"{source}." for source in self.sources)
 
     def __str__(self) -> str:
         return as_text(self.blocks())
@@ -146,6 +136,23 @@ class Steps(Printable):
     def paragraphs(self) -> str:
         """LaTeX for the body of a paper, where pages can break. It needs amsmath."""
         return as_paragraphs(self.blocks())
+
+
+def _set(
+    step: Step, short: Mapping[sp.Expr, sp.Expr], undefined: dict[sp.Symbol, sp.Expr], names: set[str]
+) -> Iterator[Block]:
+    """The step with its `short` forms. The names that it is the first to use are defined, and leave `undefined`."""
+    used: set[sp.Basic] = set()
+    for block in step.blocks:
+        if isinstance(block, Line):
+            sides = [short.get(x, x) for x in (block.name, block.how, block.value) if x is not None]
+            used |= {x for side in sides if isinstance(side, sp.Expr) for x in side.free_symbols}
+            yield Math.of(dict.fromkeys(sides), names)
+        else:
+            yield block
+    if new := _first_used(used, undefined):
+        yield "where"
+        yield from (Math.of([symbol, undefined.pop(symbol)], names) for symbol in new)
 
 
 def _cut(step: Step) -> Iterator[Block | Line]:
