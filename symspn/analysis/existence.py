@@ -78,7 +78,7 @@ class Existence:
                     self._state(factor)
 
     def _state(self, factor: Polynomial) -> None:
-        value = joined_powers(self._gradient.tidy(self._field.polynomial(factor)))
+        value = joined_powers(self._gradient.tidy.factored(self._field.polynomial(factor)))
         sign = self._sign_at(value)
         expanded = joined_powers(self._field.expanded(factor))
         forms = [sides(form if sign >= 0 else -form) for form in (expanded, sp.expand_mul(value, deep=False))]

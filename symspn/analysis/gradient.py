@@ -163,7 +163,7 @@ class Gradient:
         return True
 
     def nonzero(self, factor: Polynomial) -> sp.Basic:
-        return sp.Ne(*sides(self.tidy(self.tidy_factor(factor))), evaluate=False)
+        return sp.Ne(*sides(self.tidy.factored(self.tidy_factor(factor))), evaluate=False)
 
     def tidy_factor(self, factor: Polynomial) -> Ratio:
         """With the sign that reads best."""
@@ -177,7 +177,7 @@ class Gradient:
         if not factors:
             return None
         if len(factors) > 1:
-            written = (joined_powers(self.tidy(self.tidy_factor(factor))) for factor in factors)
+            written = (joined_powers(self.tidy.factored(self.tidy_factor(factor))) for factor in factors)
             return sp.Eq(sp.Mul(*written), 0, evaluate=False)
         left, right, equation = self._sides(self.tidy_factor(factors[0]).parts[0], self.hazards)
         for side in (left, right):

@@ -76,7 +76,7 @@ class Roots:
     def _shortest(self, root: sp.Expr) -> sp.Expr:
         if root.has(sp.zoo, sp.nan):
             return root
-        forms = [sp.factor_terms(root), root, self._tidy(self._field(root)), sp.expand_mul(root, deep=False)]
+        forms = [sp.factor_terms(root), root, self._tidy.factored(self._field(root)), sp.expand_mul(root, deep=False)]
         forms.append(sp.expand_power_base(root))
         return min((without_minus(joined_powers(form)) for form in forms), key=sp.count_ops)
 
@@ -122,15 +122,18 @@ class Roots:
         """The roots of Σ terms[k] yᵏ: in a power of y, or in y less the mean of the roots."""
         degree = len(terms) - 1
         if degree == 1:
-            return [self._tidy(-terms[0] / terms[1])]
+            return [self._tidy.factored(-terms[0] / terms[1])]
         if roots := self._of_power(terms):
             return roots
         mean = -terms[-2] / (self._field(degree) * terms[-1])
         centred = _shifted(terms, mean)
         spreads = self._of_power(centred) or (self._of_cubic(centred) if degree == 3 else [])
-        roots = [self._tidy(mean) + spread for spread in spreads]
+        roots = [self._tidy.factored(mean) + spread for spread in spreads]
         if degree == 2:  # each is also the product of the two over the other, which is no 0/0 where terms[2] is 0
-            roots += [self._shortest(self._tidy(terms[0]) / sp.expand_mul(self._tidy(terms[2]) * y)) for y in roots]
+            roots += [
+                self._shortest(self._tidy.factored(terms[0]) / sp.expand_mul(self._tidy.factored(terms[2]) * y))
+                for y in roots
+            ]
         return roots
 
     def _of_power(self, terms: list[Ratio]) -> list[sp.Expr]:
@@ -152,19 +155,19 @@ class Roots:
             for factor, power in self._tidy.factors(part)[1]:
                 outside *= field.polynomial(factor) ** (side * (power // n))
         inside = ratio / outside**n
-        factor = self._tidy(outside)
-        root = sp.root(self._tidy(inside), n)
-        return [factor * root, -factor * (root if n % 2 == 0 else sp.root(self._tidy(-inside), n))]
+        factor = self._tidy.factored(outside)
+        root = sp.root(self._tidy.factored(inside), n)
+        return [factor * root, -factor * (root if n % 2 == 0 else sp.root(self._tidy.factored(-inside), n))]
 
     def _of_cubic(self, terms: list[Ratio]) -> list[sp.Expr]:
         """Cardano's root of y³ + 3py + 2q, which is the only real one if q² + p³ > 0."""
         p = terms[1] / (self._field(3) * terms[3])
         q = terms[0] / (self._field(2) * terms[3])
-        if sp.count_ops(self._tidy(p)) + sp.count_ops(self._tidy(q)) > _LONGEST_CUBIC:
+        if sp.count_ops(self._tidy.factored(p)) + sp.count_ops(self._tidy.factored(q)) > _LONGEST_CUBIC:
             return []
-        spread = sp.sqrt(self._tidy(q**2 + p**3))
-        halves = [sign * sp.cbrt(spread - sign * self._tidy(q)) for sign in (1, -1)]
-        return [half - self._tidy(p) / half for half in halves]
+        spread = sp.sqrt(self._tidy.factored(q**2 + p**3))
+        halves = [sign * sp.cbrt(spread - sign * self._tidy.factored(q)) for sign in (1, -1)]
+        return [half - self._tidy.factored(p) / half for half in halves]
 
     def _of_exponential(self, factor: Polynomial, moving: list[int], x: sp.Symbol) -> list[sp.Expr]:
         """Where the equation is e^(ax) = c(x + s)^k."""
@@ -186,12 +189,12 @@ class Roots:
                 if len(low) > 1:
                     return []
                 if low:
-                    shifts.add(self._tidy(low[0] / slope))
+                    shifts.add(self._tidy.factored(low[0] / slope))
                     ratio /= (field(x) + low[0] / slope) ** (side * times)
                     k += side * times
         if len(shifts) > 1 or sp.Tuple(a, k).has(x, power):
             return []
-        c = self._tidy(ratio) * sp.exp(-logarithm.xreplace({x: sp.S.Zero, power: sp.S.Zero}))
+        c = self._tidy.factored(ratio) * sp.exp(-logarithm.xreplace({x: sp.S.Zero, power: sp.S.Zero}))
         return self._lambert(sp.factor_terms(a), c, min(shifts, default=sp.S.Zero), k)
 
     def _lambert(self, a: sp.Expr, c: sp.Expr, s: sp.Expr, k: sp.Expr) -> list[sp.Expr]:

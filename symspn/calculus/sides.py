@@ -22,6 +22,7 @@ _MOST_GROUPS = 12
 _MOST_WRITTEN = 4
 _TERMS_WRITTEN = 160  # over all the candidates
 _LONGER = 1.25  # chosen by eye: parted sides are worth a quarter more operations
+_PLAIN = 20  # chosen by eye: the operations that are read at a glance
 # Chosen by eye, in operations: what it costs to divide a sum by a variable; to start with a minus or to leave a
 # constant term on the left; and to have a parameter there.
 _DIVIDING = 2.5
@@ -55,14 +56,15 @@ class Sides:
         best = min(found, key=lambda candidate: self._length(candidate[2]), default=None)
         if best is None or sp.count_ops(best[2].args) > _LONGER * sp.count_ops(plain.args) + 2:
             return whole, field.zero, plain
-        return best
+        left, right, equation = best
+        return left, right, sp.Eq(plainly(self._tidy, left, equation.lhs), equation.rhs, evaluate=False)
 
     def _equation(self, left: Ratio, right: Ratio) -> tuple[Ratio, Ratio, sp.Eq]:
         written = self._written(left)
         if written.is_Add and sides(written)[0] == 0:  # each term has a minus sign
             written = -written
             left, right = -left, -right
-        return left, right, sp.Eq(written, without_minus(joined_powers(self._tidy(right))), evaluate=False)
+        return left, right, sp.Eq(written, without_minus(joined_powers(self._tidy.factored(right))), evaluate=False)
 
     def _oriented(self, left: Ratio, right: Ratio, leading: Collection[sp.Expr]) -> tuple[Ratio, Ratio]:
         """Both sides, or their negatives. Without a leading quantity, the right side is to read as positive."""
@@ -144,13 +146,13 @@ class Sides:
         """As a whole, or with a monomial divisor carried into each term."""
         field = self._field
         top, bottom = side.parts
-        forms = [self._tidy(side)]
+        forms = [self._tidy.factored(side)]
         if len(bottom) == 1 and 1 < len(top) <= _MOST_TERMS:
             varying = self.varying(top)
             functions = [k for k in varying if not field.generators[k].is_Symbol]
             for positions in dict.fromkeys([tuple(varying), tuple(functions)]):
                 groups = self._groups(top, list(positions))
-                forms.append(sp.Add(*(self._tidy(group / field.polynomial(bottom)) for group in groups)))
+                forms.append(sp.Add(*(self._tidy.factored(group / field.polynomial(bottom)) for group in groups)))
         return min(map(joined_powers, forms), key=sp.count_ops)
 
 
@@ -158,6 +160,15 @@ def _size(ratio: Ratio) -> int:
     """About how many symbols its factors take."""
     factors = (factor for part in ratio.parts for factor, _ in factorised(part)[1])
     return sum(1 + sum(map(bool, powers)) for factor in factors for powers in factor.monoms())
+
+
+def plainly(tidy: Tidy, ratio: Ratio, form: sp.Expr | None = None) -> sp.Expr:
+    """The factored form, or the given one, which are easier to check; but the shortest where that saves much."""
+    form = tidy.factored(ratio) if form is None else form
+    if sp.count_ops(form) <= _PLAIN:
+        return form
+    shortest = tidy(ratio)
+    return shortest if _LONGER * sp.count_ops(shortest) < sp.count_ops(form) else form
 
 
 def without_minus(product: sp.Expr) -> sp.Expr:

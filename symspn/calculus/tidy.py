@@ -38,6 +38,9 @@ class Tidy:
         self._groupings_left = 0
 
     def __call__(self, ratio: Ratio) -> sp.Expr:
+        return self.factored(ratio)
+
+    def factored(self, ratio: Ratio) -> sp.Expr:
         if not ratio:
             return sp.S.Zero
         self._groupings_left = _MOST_GROUPINGS

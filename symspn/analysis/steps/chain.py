@@ -12,6 +12,7 @@ from symspn.analysis.smoothness import smoothness
 from symspn.analysis.steps.result import Line, Step, Working
 from symspn.calculus.field import Ratio
 from symspn.calculus.linear import Matrix, Vector
+from symspn.calculus.sides import plainly
 from symspn.errors import LimitError
 from symspn.model.expression import Expression
 from symspn.printing import text
@@ -62,7 +63,7 @@ class NumberedChain:
             return None
         self._terms_left -= size
         try:
-            return self.derivation.problem.exported(self.derivation.tidy(ratio))
+            return self.derivation.problem.exported(plainly(self.derivation.tidy, ratio))
         except LimitError:
             return None
 
