@@ -143,17 +143,19 @@ class Sides:
         return [unit for unit in units.values() if self._signs(unit) > 0][:_MOST_WRITTEN]
 
     def _written(self, side: Ratio) -> sp.Expr:
-        """As a whole, or with a monomial divisor carried into each term."""
+        """As a whole; or collected by some quantities, with a monomial divisor carried into each term."""
         field = self._field
         top, bottom = side.parts
         forms = [self._tidy.factored(side)]
         if len(bottom) == 1 and 1 < len(top) <= _MOST_TERMS:
             varying = self.varying(top)
             functions = [k for k in varying if not field.generators[k].is_Symbol]
-            for positions in dict.fromkeys([tuple(varying), tuple(functions)]):
+            for positions in dict.fromkeys(
+                [tuple(varying), tuple(functions), *((k,) for k in functions[-_MOST_WRITTEN:])]
+            ):
                 groups = self._groups(top, list(positions))
                 forms.append(sp.Add(*(self._tidy.factored(group / field.polynomial(bottom)) for group in groups)))
-        return min(map(joined_powers, forms), key=sp.count_ops)
+        return min((joined_powers(sp.expand_power_base(form)) for form in forms), key=sp.count_ops)
 
 
 def _size(ratio: Ratio) -> int:
