@@ -26,6 +26,7 @@ from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods
 from symspn.statespace.semantics import Semantics
 from symspn.symbolic import elimination, solve
+from symspn.symbolic.exact import exact_mean_time, exactly
 from symspn.symbolic.fluid import FluidForm
 from symspn.symbolic.solve import MOST_SYMBOLIC_MARKINGS
 
@@ -68,11 +69,11 @@ class Derivation:
             found |= self._of_fluid()
         elif problem.averages:
             visits = self._noting_poles(solve.visits(self.periods(), field, problem.rewards()), self.periods())
-            found |= elimination.long_run(visits, elimination.Polynomials(field))
+            found |= exactly(elimination.long_run, visits, field)
         for passage in problem.passages:
             periods = self.periods(passage)
             visits = self._noting_poles(solve.visits(periods, field, {}), periods)
-            found[passage] = elimination.mean_time(visits, solve.targets(periods), elimination.Polynomials(field))
+            found[passage] = exact_mean_time(visits, solve.targets(periods), field)
         known = {unknown: found[primitive] for primitive, unknown in problem.measures.unknowns.items()}
         return {name: self._combined(name, formula, known) for name, formula in problem.measures.formulas.items()}
 
@@ -95,7 +96,7 @@ class Derivation:
     def probabilities(self) -> dict[Marking, sp.Expr]:
         graph = self.periods().graph
         visits = solve.visits(self.periods(), self.field, {}, by_marking=True)
-        shares = elimination.long_run(visits, elimination.Polynomials(self.field))
+        shares = exactly(elimination.long_run, visits, self.field)
         tangible = np.flatnonzero(~graph.vanishing).tolist()
         return {graph.marking(k): self.problem.exported(self.tidy(shares.get(k, self.field.zero))) for k in tangible}
 

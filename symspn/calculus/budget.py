@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from symspn.allowance import afford
@@ -13,12 +15,33 @@ _OVERHEAD = 300  # what Python adds to one operation
 TERM_COST = 10_000  # what SymPy takes to hold one term
 
 
+class OverBudgetError(LimitError):
+    """The algebra would outgrow its budget."""
+
+
 @dataclass
 class Budget:
     """Counts the products of two terms that a derivation may still compute."""
 
     limit: float = DEFAULT_BUDGET
     spent: float = 0
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.spent
+
+    @contextmanager
+    def trial(self, products: float) -> Iterator[None]:
+        """Work inside is abandoned, at no charge, if it would take more than this."""
+        before = self.spent
+        limit = self.limit
+        self.limit = min(limit, before + products)
+        try:
+            yield
+        except OverBudgetError:
+            self.spent = before
+        finally:
+            self.limit = limit
 
     def spend(self, products: float) -> None:
         self.spent += products + _OVERHEAD
@@ -28,7 +51,7 @@ class Budget:
         """Refuse now if the work that is known to lie ahead does not fit."""
         afford()
         if self.spent + products > self.limit:
-            raise LimitError(
+            raise OverBudgetError(
                 f"the closed form would outgrow the budget of {self.limit:.0e} term products. "
                 "Use `steady` for numbers, give more parameters a value with --set, or raise --budget"
             )

@@ -9,17 +9,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from functools import cmp_to_key
 from typing import Any
 
 import flint
 import sympy as sp
 
 from symspn.calculus.budget import Budget
+from symspn.calculus.monomials import Monomials, is_inert
 
 Polynomial = Any  # flint.fmpz_mpoly
+_QUICKLY_FACTORED = 30  # terms; empirical
 _LARGEST_SPLIT_POWER = 64  # a limit on degrees: e^(nx) is (e^x)^n up to this n
-_CANONICAL_ORDER = cmp_to_key(sp.Basic.compare)
 
 
 class Field:
@@ -33,6 +33,7 @@ class Field:
         self.generators: list[sp.Expr] = []
         self._position: dict[sp.Expr, int] = {}
         self._known: dict[sp.Expr, Ratio] = {}
+        self._monomials = Monomials(self.generators)
         self.context = flint.fmpz_mpoly_ctx.get(("x", 1), "lex")
         self.zero = self(0)
         self.one = self(1)
@@ -72,6 +73,9 @@ class Field:
         common = top.gcd(bottom)
         return Ratio(self, top / common, bottom / common)
 
+    def gcd(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        return a.gcd(b)
+
     def sum(self, terms: Iterable[Ratio]) -> Ratio:
         return sum(terms, self.zero)
 
@@ -81,17 +85,16 @@ class Field:
 
     def expanded(self, polynomial: Polynomial) -> sp.Expr:
         """The polynomial as a SymPy sum of terms."""
+        if all(is_inert(self.generators[position]) for position in self.quantities(polynomial)):
+            return self._monomials.sum(polynomial.terms())
         return sp.Add(*(self.term(powers, coefficient) for powers, coefficient in polynomial.terms()))
 
     def term(self, powers: Iterable[int], coefficient: int = 1) -> sp.Expr:
         """coefficient · Π generators[k]^powers[k], in SymPy."""
+        powers = tuple(powers)
         used = [(self.generators[position], int(power)) for position, power in enumerate(powers) if power]
-        # Powers of distinct symbols cannot simplify, and asking SymPy whether they do is most of the time.
-        if all(quantity.is_Symbol for quantity, _ in used):
-            factors = [sp.Pow(symbol, power, evaluate=False) if power > 1 else symbol for symbol, power in used]
-            factors.sort(key=_CANONICAL_ORDER)  # or it would not equal the same product made by SymPy
-            constant = [] if coefficient == 1 else [sp.Integer(int(coefficient))]
-            return sp.Mul(*constant, *factors, evaluate=False)
+        if all(is_inert(quantity) for quantity, _ in used):
+            return self._monomials.sum([(powers, coefficient)])
         return sp.Mul(sp.Integer(int(coefficient)), *(quantity**power for quantity, power in used))
 
     def _convert(self, expression: sp.Expr) -> Ratio:
@@ -232,11 +235,36 @@ def depends_on(field: Field, polynomial: Polynomial, symbol: sp.Symbol) -> bool:
 
 def factorised(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
     """A constant, and the irreducible factors with their powers."""
+    if len(polynomial) > _QUICKLY_FACTORED:
+        content = polynomial.term_content() * (1 if polynomial.leading_coefficient() > 0 else -1)
+        if _is_surely_irreducible(rest := polynomial / content):
+            constant, factors = factorised(content)
+            return constant, [*factors, (rest, 1)]
+    return _flint_factors(polynomial)
+
+
+def _flint_factors(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
     # Over the rationals, because python-flint 0.9 overflows when it sorts integer factors with large coefficients.
     context = polynomial.context()
     constant, factors = flint.fmpq_mpoly(polynomial, flint.fmpq_mpoly_ctx.get(context.names(), "lex")).factor()
     whole = [(context.from_dict({key: c.p for key, c in factor.terms()}), int(power)) for factor, power in factors]
     return int(constant.p), whole
+
+
+def _is_surely_irreducible(polynomial: Polynomial) -> bool:
+    """A quick test of a polynomial whose terms share no factor.
+
+    A factor that holds the indeterminate x would show once the others have values, and one that does not would divide
+    the polynomial at every x.
+    """
+    degrees = {position: degree for position, degree in enumerate(polynomial.degrees()) if degree > 0}
+    if len(degrees) == 1:
+        return False
+    x = min(degrees, key=degrees.__getitem__)
+    line = polynomial.subs({position: 2 * position + 3 for position in degrees if position != x})
+    if [(factor.degrees()[x], power) for factor, power in _flint_factors(line)[1]] != [(degrees[x], 1)]:
+        return False
+    return len(polynomial.subs({x: 2}).gcd(polynomial.subs({x: -3}))) == 1
 
 
 def grouped(polynomial: Polynomial, positions: Iterable[int]) -> dict[tuple[int, ...], Polynomial]:

@@ -37,11 +37,23 @@ def held(exponent: sp.Expr) -> sp.Expr:
     return Held(exponent) if exponent.is_Rational and exponent.q > _LARGEST_FREE else exponent
 
 
+def parts_of(expression: sp.Basic, kind: type) -> set[Any]:
+    """What `expression.atoms(kind)` gives, at a fraction of its cost for a long formula."""
+    seen = {id(expression): expression}
+    waiting = [expression]
+    while waiting:
+        for part in waiting.pop().args:
+            if id(part) not in seen:
+                seen[id(part)] = part
+                waiting.append(part)
+    return {part for part in seen.values() if isinstance(part, kind)}
+
+
 def released(expression: sp.Basic) -> sp.Basic:
     """The expression with plain numbers for its held ones, as users should see it."""
     plain = {
         number: number.args[0] if number.args[0].q <= _LARGEST_SHOWN else sp.Float(number.args[0], 30)
-        for number in expression.atoms(Held)
+        for number in parts_of(expression, Held)
     }
     return expression.xreplace(plain) if plain else expression
 

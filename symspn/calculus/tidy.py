@@ -121,7 +121,7 @@ class Tidy:
         used = field.quantities(polynomial)
         named = self._transcendentals(polynomial)
         size = sum(_size(powers, coefficient) for powers, coefficient in terms)
-        forms = [_Form(size, lambda: sp.Add(*(self._term(*term) for term in terms)))]
+        forms = [_Form(size, lambda: sp.Add(*(self._term(*x) for x in terms)) if named else field.expanded(polynomial))]
         groupings = [named]
         if len(terms) <= _LARGEST_SEARCHED and self._groupings_left > 0:
             groupings = [[k for k in used if k not in named], named, *([k] for k in used)]

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from symspn.calculus.integrate import X
-from symspn.calculus.special import released
+from symspn.calculus.special import parts_of, released
 from symspn.errors import located, unspecified, warn
 from symspn.methods.options import Options
 from symspn.model.checks import Names
@@ -260,7 +260,7 @@ class Problem:
             for name, symbol in self.scope.symbols.items()
             if own_symbols and self.names.own_symbols.get(name, symbol) != symbol
         }
-        for variable in formula.atoms(sp.Dummy):
+        for variable in parts_of(formula, sp.Dummy):
             taken = variable.name == "t" and any(
                 not x.is_Dummy and x.name == self._unused("t") for x in formula.free_symbols
             )

@@ -19,6 +19,7 @@ from functools import reduce
 from typing import Any, Protocol
 
 from flint import arb
+from flint.utils.flint_exceptions import DomainError
 
 from symspn.calculus.balls import Evaluator
 from symspn.calculus.budget import TERM_COST
@@ -91,7 +92,7 @@ class Polynomials:
         return self._primitive(visit.mapped(lambda entry: entry.parts[0] * (common / entry.parts[1])))
 
     def bypass(self, visit: Visit, weight: Polynomial, through: Visit, total: Polynomial, own: int) -> Visit:
-        shared = weight.gcd(total)
+        shared = self._field.gcd(weight, total)
         weight, total = weight / shared, total / shared
         self._field.budget.spend(len(total) * self.size(visit) + len(weight) * self.size(through))
         merged = _merged(visit.mapped(total.__mul__), through, weight, own)
@@ -111,13 +112,22 @@ class Polynomials:
         return self._field.ratio(top, bottom)
 
     def _primitive(self, visit: Visit) -> Visit:
+        """The gcd of the two shortest entries mostly divides the others, and to divide is far cheaper."""
         entries = sorted((entry for entry in visit.entries() if not entry.is_zero()), key=len)
-        content = entries[0] if entries else self.one
-        for entry in entries[1:]:
+        content = reduce(self._field.gcd, entries[:2]) if entries else self.one
+        quotients: dict[int, Polynomial] = {}
+        for entry in entries:
             if content.is_one():
-                break
-            content = content.gcd(entry)
-        return visit if content.is_one() else visit.mapped(lambda entry: entry / content)
+                return visit
+            try:
+                quotients[id(entry)] = entry / content
+            except DomainError:
+                smaller = self._field.gcd(content, entry)
+                rest = content / smaller
+                content = smaller
+                quotients = {key: quotient * rest for key, quotient in quotients.items()}
+                quotients[id(entry)] = entry / content
+        return visit.mapped(lambda entry: quotients.get(id(entry), entry))
 
 
 class Balls:
@@ -209,8 +219,10 @@ def _eliminate(chain: dict[int, Visit], states: Iterable[int], arithmetic: Arith
         for after in visit.moves.keys() & entering.keys():
             entering[after].add(state)
     size = {state: arithmetic.size(visit) for state, visit in chain.items()}
+    cost = {state: size[state] * len(sources) for state, sources in entering.items()}
     while len(entering) > keep:
-        pivot = min(entering, key=lambda state: size[state] * len(entering[state]))
+        pivot = min(cost, key=cost.__getitem__)
+        del cost[pivot]
         through = chain.pop(pivot)
         sources = entering.pop(pivot)
         total = _total(through.moves.values())
@@ -220,4 +232,6 @@ def _eliminate(chain: dict[int, Visit], states: Iterable[int], arithmetic: Arith
             size[state] = arithmetic.size(chain[state])
         for after in through.moves.keys() & entering.keys():
             entering[after] = (entering[after] | sources) - {pivot, after}
+        for state in (sources | through.moves.keys()) & cost.keys():
+            cost[state] = size[state] * len(entering[state])
     return chain

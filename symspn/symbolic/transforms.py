@@ -15,6 +15,7 @@ from symspn.statespace.periods import Periods
 from symspn.statespace.rewards import Reward
 from symspn.symbolic import elimination, solve
 from symspn.symbolic.chain import FiringTime
+from symspn.symbolic.exact import exactly
 from symspn.symbolic.prs import prs
 from symspn.symbolic.rows import chain_of, kernel_rows
 
@@ -31,7 +32,7 @@ def of_rewards(
     for visit in visits.values():
         if time := visit.gains.pop(elimination.TIME, None):
             visit.moves[_LOST] = field(s) * time
-    return dict.fromkeys(rewards, field.zero) | elimination.discounted(visits, elimination.Polynomials(field))
+    return dict.fromkeys(rewards, field.zero) | exactly(elimination.discounted, visits, field)
 
 
 def of_total_cdf(periods: Periods, field: Field, s: sp.Symbol, reward: Column, bound: sp.Expr) -> Ratio:
