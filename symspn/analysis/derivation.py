@@ -40,7 +40,7 @@ class Derivation:
         if budget is not None and not (isinstance(budget, numbers.Real) and budget > 0):
             raise ModelError(f"the budget must be a positive number, such as 1e10, not {shorten(budget)}")
         self.problem = problem
-        self.field = Field(Budget(budget or DEFAULT_BUDGET))
+        self.field = Field(Budget(budget or DEFAULT_BUDGET, is_for_formula=True))
         for symbol in problem.scope.symbols.values():
             self.field.position(symbol)
         self.tidy = Tidy(self.field, SignGuess(self.field, problem.scope))
@@ -65,16 +65,23 @@ class Derivation:
         problem = self.problem
         field = self.field
         found: dict[Hashable, Ratio | None] = dict.fromkeys(problem.averages, field.zero)
+        chains = []
         if problem.averages and problem.levels is not None:
             found |= self._of_fluid()
         elif problem.averages:
-            visits = self._noting_poles(solve.visits(self.periods(), field, problem.rewards()), self.periods())
+            visits = solve.visits(self.periods(), field, problem.rewards())
+            chains.append((visits, self.periods()))
             found |= exactly(elimination.long_run, visits, field)
         for passage in problem.passages:
             periods = self.periods(passage)
-            visits = self._noting_poles(solve.visits(periods, field, {}), periods)
+            visits = solve.visits(periods, field, {})
+            chains.append((visits, periods))
             found[passage] = exact_mean_time(visits, solve.targets(periods), field)
         known = {unknown: found[primitive] for primitive, unknown in problem.measures.unknowns.items()}
+        self.foresee_writing(known.get(formula) for formula in problem.measures.formulas.values())
+        for visits, periods in chains:
+            if periods.dominated:
+                self.note_poles(entry for visit in visits.values() for entry in visit.entries())
         return {name: self._combined(name, formula, known) for name, formula in problem.measures.formulas.items()}
 
     def _of_fluid(self) -> dict[Hashable, Ratio]:
@@ -97,6 +104,7 @@ class Derivation:
         graph = self.periods().graph
         visits = solve.visits(self.periods(), self.field, {}, by_marking=True)
         shares = exactly(elimination.long_run, visits, self.field)
+        self.foresee_writing(shares.values())
         tangible = np.flatnonzero(~graph.vanishing).tolist()
         return {graph.marking(k): self.problem.exported(self.tidy(shares.get(k, self.field.zero))) for k in tangible}
 
@@ -113,10 +121,9 @@ class Derivation:
                         if not (scope.is_known_positive(value) or scope.is_known_positive(-value)):
                             scope.assume(sp.Ne(*sides(value)))
 
-    def _noting_poles(self, visits: dict[int, elimination.Visit], periods: Periods) -> dict[int, elimination.Visit]:
-        if periods.dominated:
-            self.note_poles(entry for visit in visits.values() for entry in visit.entries())
-        return visits
+    def foresee_writing(self, ratios: Iterable[Ratio | None]) -> None:
+        """Refuse before the first of these is written, if they are too long together."""
+        self.field.budget.foresee_terms(sum(len(part) for ratio in ratios if ratio for part in ratio.parts))
 
     def _combined(self, name: str, formula: sp.Expr, known: Mapping[sp.Dummy, Ratio | None]) -> sp.Expr:
         exact = {unknown: sp.oo if value is None else sp.S.Zero for unknown, value in known.items() if not value}

@@ -13,6 +13,7 @@ from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import Frozen, Printable
 from symspn.analysis.smoothness import smoothness
+from symspn.calculus.field import Ratio
 from symspn.calculus.linear import Matrix
 from symspn.errors import LimitError
 from symspn.methods.problem import Problem
@@ -151,8 +152,14 @@ def _derived(problem: Problem, budget: float | None) -> Kernels:
     markings = np.flatnonzero(~graph.vanishing).tolist()
     if len(markings) ** 2 > _MOST_ENTRIES:
         raise LimitError(f"the kernels would have more than {_MOST_ENTRIES:,} entries each. Use `formula` or `steady`")
-    limit = tangible_kernels(periods, field, sp.S.Zero)
-    transform = tangible_kernels(periods, field, s)
+    values: list[Ratio] = []
+    kernels = []
+    with field.budget.on_kernels():
+        for variable in (sp.S.Zero, s):
+            kernels.append(found := tangible_kernels(periods, field, variable))
+            values += [value for rows in (found.moves, found.stay) for row in rows.values() for value in row.values()]
+            derivation.foresee_writing(values)
+    limit, transform = kernels
     if periods.dominated:
         derivation.note_poles(
             value for rows in (limit.moves, limit.stay) for row in rows.values() for value in row.values()

@@ -183,8 +183,9 @@ def _in_s(problem: Problem, budget: float | None) -> TransientFormula:
             with located("measures", name):
                 raise NoClosedFormError("only a weighted sum of P, E, X and the like has a transform; split it up")
         constant = field(formula.xreplace(dict.fromkeys(unknowns.values(), sp.S.Zero)) / s)
-        formulas[name] = derivation.tidy(constant + field.sum(field(x) * found[key] for key, x in slopes.items()))
-    return _result(problem, formulas, s, [])
+        formulas[name] = constant + field.sum(field(x) * found[key] for key, x in slopes.items())
+    derivation.foresee_writing(formulas.values())
+    return _result(problem, {name: derivation.tidy(ratio) for name, ratio in formulas.items()}, s, [])
 
 
 def _in_t(problem: Problem, until: Quantity | None, budget: float | None) -> TransientFormula:

@@ -1,7 +1,13 @@
-"""A limit on algebra, counted in operations so that a net is accepted or refused on every machine alike."""
+"""A limit on algebra, counted in operations so that a net is accepted or refused on every machine alike.
+
+A refusal should come early, so each stage forecasts its work: from the size of its operands, from the steps that it
+has taken so far, or from a probe.
+"""
 
 from __future__ import annotations
 
+import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +18,14 @@ from symspn.errors import LimitError
 # All in products of two terms, and empirical.
 DEFAULT_BUDGET = 5e8
 _OVERHEAD = 300  # what Python adds to one operation
-TERM_COST = 10_000  # what SymPy takes to hold one term
+_KERNEL_OVERHEAD = 2000  # what it adds besides in the kernels, whose operations are on ratios and mostly small
+TERM_COST = 10_000  # what SymPy takes to hold one term, and a printer to write it
+# Both of the budget. The kernels' share is about two seconds; the rest of a derivation has always cost more.
+_KERNEL_SHARE = 0.4
+_SHARE_BEFORE_TREND = 0.02
+# The work of an elimination grows as about this power of the steps taken, or faster; measured on queues and crews.
+_GROWTH = 4
+_DOUBT = 1
 
 
 class OverBudgetError(LimitError):
@@ -21,37 +34,102 @@ class OverBudgetError(LimitError):
 
 @dataclass
 class Budget:
-    """Counts the products of two terms that a derivation may still compute."""
+    """Counts the products of two terms that a derivation may still compute.
+
+    `is_for_formula` says that the kernels are only the first stage, and must leave room for the others.
+    """
 
     limit: float = DEFAULT_BUDGET
     spent: float = 0
+    is_for_formula: bool = False
+    operations: int = 0
+    _end_of_trial: float = math.inf
+    _end_of_kernels: float = math.inf
 
     @property
     def left(self) -> float:
-        return self.limit - self.spent
+        return min(self.limit, self._end_of_trial) - self.spent
+
+    @property
+    def effort(self) -> float:
+        """What has been spent, as the kernels count it."""
+        return self.spent + _KERNEL_OVERHEAD * self.operations
+
+    def spend(self, products: float) -> None:
+        self.spent += products + _OVERHEAD
+        self.operations += 1
+        self.foresee(0)
+
+    def foresee(self, products: float, operations: float = 0) -> None:
+        """Refuse now if the work that is known to lie ahead does not fit."""
+        afford()
+        if products > self.left or self.effort + products + _KERNEL_OVERHEAD * operations > self._end_of_kernels:
+            raise self._refusal()
+
+    def foresee_terms(self, count: float) -> None:
+        """Refuse now if a result of so many terms could not be written. That is no part of a trial."""
+        if self.spent + TERM_COST * count > self.limit:
+            raise self._refusal()
+
+    @contextmanager
+    def repeated(self, times: float) -> Iterator[None]:
+        """Work inside is a sample: at least so many times as much lies ahead."""
+        spent = self.spent
+        operations = self.operations
+        yield
+        self.foresee(times * (self.spent - spent), times * (self.operations - operations))
 
     @contextmanager
     def trial(self, products: float) -> Iterator[None]:
         """Work inside is abandoned, at no charge, if it would take more than this."""
-        before = self.spent
-        limit = self.limit
-        self.limit = min(limit, before + products)
+        spent = self.spent
+        end = self._end_of_trial
+        self._end_of_trial = min(end, spent + products)
         try:
             yield
         except OverBudgetError:
-            self.spent = before
+            self.spent = spent
         finally:
-            self.limit = limit
+            self._end_of_trial = end
 
-    def spend(self, products: float) -> None:
-        self.spent += products + _OVERHEAD
-        self.foresee(0)
+    @contextmanager
+    def on_kernels(self) -> Iterator[None]:
+        """Work inside may take only the kernels' share. A budget below the default is short enough without that."""
+        end = self._end_of_kernels
+        if self.is_for_formula:
+            self._end_of_kernels = min(end, self.effort + _KERNEL_SHARE * max(self.limit, DEFAULT_BUDGET))
+        try:
+            yield
+        finally:
+            self._end_of_kernels = end
 
-    def foresee(self, products: float) -> None:
-        """Refuse now if the work that is known to lie ahead does not fit."""
-        afford()
-        if self.spent + products > self.limit:
-            raise OverBudgetError(
-                f"the closed form would outgrow the budget of {self.limit:.0e} term products. "
-                "Use `steady` for numbers, give more parameters a value with --set, or raise --budget"
-            )
+    def _refusal(self) -> OverBudgetError:
+        return OverBudgetError(f"the closed form would outgrow the budget of {self.limit:.0e} term products")
+
+
+class Trend:
+    """Forecasts a loop whose steps grow dearer, from how few of them took the latter half of its work.
+
+    If the work after t steps is c · tᵖ, that half took t · (1 − 2^(−1/p)) of them. A steeper rise than `_GROWTH` is
+    taken for a later start.
+    """
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._least = _SHARE_BEFORE_TREND * budget.left
+        self._history: list[float] = []
+        self._remaining = 0
+
+    def foresee(self, remaining: int) -> None:
+        """Call it before each step, with the number of those after it. More than last time begin another loop."""
+        if remaining >= self._remaining:
+            self._history = []
+        self._remaining = remaining
+        self._history.append(self._budget.spent)
+        work = self._history[-1] - self._history[0]
+        done = len(self._history) - 1
+        former = bisect_right(self._history, self._history[0] + work / 2) - 1
+        if work > self._least and former > 0:
+            power = min(_GROWTH, 1 / math.log2(done / former))
+            steps = (done - former) / (1 - 2 ** (-1 / power))
+            self._budget.foresee(work * ((1 + remaining / steps) ** power - 1) / _DOUBT)

@@ -18,7 +18,9 @@ from symspn.calculus.budget import Budget
 from symspn.calculus.monomials import Monomials, is_inert
 
 Polynomial = Any  # flint.fmpz_mpoly
-_QUICKLY_FACTORED = 30  # terms; empirical
+# Empirical, in terms: the polynomials that FLINT factors at once, and the values that it may put in at one go.
+_QUICKLY_FACTORED = 30
+_LONGEST_COMPOSED = 3
 _LARGEST_SPLIT_POWER = 64  # a limit on degrees: e^(nx) is (e^x)^n up to this n
 
 
@@ -72,9 +74,6 @@ class Field:
             raise ZeroDivisionError
         common = top.gcd(bottom)
         return Ratio(self, top / common, bottom / common)
-
-    def gcd(self, a: Polynomial, b: Polynomial) -> Polynomial:
-        return a.gcd(b)
 
     def sum(self, terms: Iterable[Ratio]) -> Ratio:
         return sum(terms, self.zero)
@@ -218,7 +217,12 @@ class Ratio:
 
     def at(self, position: int, value: Ratio) -> Ratio:
         """The ratio with one indeterminate replaced."""
-        top, bottom = (horner(coefficients(self.field, part, position), value) for part in self.parts)
+        field = self.field
+        if value.parts[1].is_one() and len(value.parts[0]) <= _LONGEST_COMPOSED:
+            images = [value.parts[0] if k == position else x for k, x in enumerate(field.context.gens())]
+            field.budget.spend(sum(len(part) * int(part.degrees()[position] + 1) for part in self.parts) * len(images))
+            return field.ratio(*(part.compose(*images) for part in self.parts))
+        top, bottom = (horner(coefficients(field, part, position), value) for part in self.parts)
         return top / bottom
 
     def depends_on(self, symbol: sp.Symbol) -> bool:

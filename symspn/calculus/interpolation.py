@@ -38,7 +38,7 @@ _STEP_COST = 0.2
 _LAYER_COST = 1000
 _POINT_COST = 150
 _FIRST_PROBE = 32  # points on each axis, chosen by eye
-_PROBE_SHARE = 0.1  # of the budget that is left: all that a refusal may waste on one probe
+_PROBE_SHARE = 0.04  # of the budget that is left: all that a refusal may waste on one probe, or on one prime
 # A wrong ratio of degree d agrees at a random point with a probability of about d/2³⁰.
 _CHECK_PRIMES = 2
 _CHECK_POINTS = 2
@@ -75,7 +75,7 @@ class Interpolation:
         self._height = height
         self._random = random.Random(0)
         self._used: set[int] = set()
-        self._gradings = circuit.gradings() if circuit.positions else []
+        self._gradings = circuit.gradings()
         self._degrees = [_Degrees(0, 0)] * len(circuit.positions)
         self._free: list[int] = []
         self._dropped: dict[int, list[Fraction]] = {}
@@ -94,7 +94,9 @@ class Interpolation:
             if self._whole_cost() > budget.left:
                 return math.inf
             count *= 2
-        return self._whole_cost()
+        # Only the first prime tells how many of the possible terms there are.
+        may_be_too_long = 2 * TERM_COST * math.prod(self._degrees[axis].grid for axis in self._free) > budget.left
+        return math.inf if may_be_too_long and self._image_cost() > _PROBE_SHARE * budget.left else self._whole_cost()
 
     def ratios(self) -> list[Ratio] | None:
         """None if the points keep hitting poles, which takes a divisor that is 0 everywhere, or an unlucky probe."""
@@ -104,7 +106,8 @@ class Interpolation:
             try:
                 prime = self._prime()
                 images[prime] = self._image(prime)
-                self._field.budget.foresee(TERM_COST * np.count_nonzero(images[prime]))
+                bottom, *tops = map(np.count_nonzero, images[prime])
+                self._field.budget.foresee_terms(bottom + max(tops, default=0))
                 if (integers := integers_of(images, self._random)) is not None:
                     found = self._assembled(integers)
                     if all(self._agree(found, self._prime()) for _ in range(_CHECK_PRIMES)):
@@ -120,11 +123,14 @@ class Interpolation:
         steps = circuit.steps + len(self._results) * sum(self._degrees[axis].grid for axis in self._free)
         return points * (_STEP_COST * steps + _POINT_COST) + _LAYER_COST * len(circuit.products)
 
-    def _whole_cost(self) -> float:
+    def _image_cost(self) -> float:
         free = [self._degrees[axis] for axis in self._free]
         faces = (each.line * math.prod(rest.grid for rest in free[k + 1 :]) for k, each in enumerate(free))
-        primes = 1 + self._height * max(map(max, self._degrees), default=1) / _PRIME_BITS
-        return primes * sum(self._cost(min(points, 2**63)) for points in faces)
+        return sum(map(self._cost, faces))
+
+    def _whole_cost(self) -> float:
+        primes = 1 + self._height * max(map(max, self._degrees)) / _PRIME_BITS
+        return primes * self._image_cost()
 
     def _probe(self, axes: list[int], count: int) -> list[int]:
         """Find the degrees on a line along each axis. Returns the axes for which the points were too few."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from symspn.calculus.budget import Trend
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.graphs import blocks
 from symspn.errors import UnsolvableError
@@ -61,7 +62,9 @@ class Sojourns:
         rows: Matrix = {state: {state: outflow[state]} for state in block}
         for state, row in restricted(self._rates, rows, rows).items():
             add_to(rows[state], row, -field.one)
-        for pivot in block:
+        trend = Trend(field.budget)
+        for done, pivot in enumerate(block):
+            trend.foresee(len(block) - done - 1)
             if pivot not in rows[pivot]:
                 raise UnsolvableError(
                     "some markings are never left, but only because of their timing, which this method cannot use"

@@ -65,7 +65,7 @@ class RootSum(sp.RootSum):
     """
 
     def __new__(cls, polynomial: sp.Expr, summand: sp.Lambda, root: sp.Symbol) -> sp.Expr:
-        expanded = sp.PurePoly(polynomial, root, expand=True)
+        expanded = _pure(polynomial, root)
         if not summand.expr.has(*summand.variables):  # `new` would count a constant once, not once for each root
             return expanded.degree() * summand.expr
         return cls.new(expanded, summand, auto=False)
@@ -93,12 +93,26 @@ class RootSum(sp.RootSum):
         return self
 
 
+@sp.cacheit
+def _pure(polynomial: sp.Expr, root: sp.Symbol) -> sp.PurePoly:
+    """Remembered, since a polynomial of degree d has d sums over its roots."""
+    return sp.PurePoly(polynomial, root, expand=True)
+
+
+@sp.cacheit
+def _with_slope(coefficients: tuple[sp.Expr, ...]) -> tuple[sp.Expr, sp.Expr]:
+    """The polynomial in the bound root, and its derivative."""
+    powers = list(enumerate(reversed(coefficients)))
+    polynomial = sp.Add(*(c * _BOUND_ROOT**k for k, c in powers))
+    return polynomial, sp.Add(*(sp.Mul(k, _BOUND_ROOT ** (k - 1), c) for k, c in powers[1:]))
+
+
 def residue_sum(polynomial: sp.Expr, numerator: sp.Expr, root: sp.Symbol) -> sp.Expr:
     """Σ numerator/polynomial′ over the roots of the polynomial: in radicals for a quadratic, else a RootSum."""
-    coefficients = sp.Poly(polynomial, root).all_coeffs()
+    coefficients = _pure(polynomial, root).all_coeffs()
     if len(coefficients) > 3:
-        polynomial = sp.Add(*(c * _BOUND_ROOT**k for k, c in enumerate(reversed(coefficients))))
-        summand = numerator.xreplace({root: _BOUND_ROOT}) / polynomial.diff(_BOUND_ROOT)
+        polynomial, slope = _with_slope(tuple(coefficients))
+        summand = numerator.xreplace({root: _BOUND_ROOT}) / slope
         return RootSum(polynomial, sp.Lambda(_BOUND_ROOT, summand), _BOUND_ROOT)
     a, b, c = coefficients
     spread = sp.sqrt(sp.factor(b**2 - 4 * a * c))

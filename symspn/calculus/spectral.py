@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache
 
 import sympy as sp
 
@@ -53,11 +52,19 @@ class Residues:
         self._field = field
         self._variable = variable
         self._poles: dict[str, _Poles] = {}
-        self._known = cache(self._residues)
+        # By the text of the entry, since a queue's resolvent has the same entries in every row.
+        self._known: dict[str, list[tuple[_Poles, int, Ratio]]] = {}
+        self._totals: dict[tuple[str, Analytic], Ratio] = {}
 
     def total(self, entry: Ratio, function: Analytic) -> Ratio:
         """The sum over all poles of the rational `entry`."""
-        return self._field.sum(poles.total(factor, function, n) for poles, n, factor in self._known(entry))
+        key = str(entry.parts)
+        if key not in self._known:
+            self._known[key] = self._residues(entry)
+        if (key, function) not in self._totals:
+            totals = (poles.total(factor, function, n) for poles, n, factor in self._known[key])
+            self._totals[key, function] = self._field.sum(totals)
+        return self._totals[key, function]
 
     def _residues(self, entry: Ratio) -> list[tuple[_Poles, int, Ratio]]:
         """The triples (poles, k, c) such that the residues of f · entry add up to Σ c f⁽ᵏ⁾(pole)."""

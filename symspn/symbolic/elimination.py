@@ -22,7 +22,7 @@ from flint import arb
 from flint.utils.flint_exceptions import DomainError
 
 from symspn.calculus.balls import Evaluator
-from symspn.calculus.budget import TERM_COST
+from symspn.calculus.budget import Trend
 from symspn.calculus.field import Field, Polynomial, Ratio
 from symspn.calculus.graphs import closed_blocks
 from symspn.errors import NoAnswerError
@@ -82,6 +82,7 @@ class Polynomials:
 
     def __init__(self, field: Field) -> None:
         self._field = field
+        self._trend = Trend(field.budget)
         self.one = field.context.constant(1)
 
     def converted(self, visit: Visit) -> Visit:
@@ -92,13 +93,13 @@ class Polynomials:
         return self._primitive(visit.mapped(lambda entry: entry.parts[0] * (common / entry.parts[1])))
 
     def bypass(self, visit: Visit, weight: Polynomial, through: Visit, total: Polynomial, own: int) -> Visit:
-        shared = self._field.gcd(weight, total)
+        shared = weight.gcd(total)
         weight, total = weight / shared, total / shared
         self._field.budget.spend(len(total) * self.size(visit) + len(weight) * self.size(through))
         merged = _merged(visit.mapped(total.__mul__), through, weight, own)
         # With many symbols few products are alike, and it is the length of the row that costs.
         self._field.budget.spend(self.size(merged) * _ROW_TERM_COST * len(self._field.generators))
-        self._field.budget.foresee(self.size(merged) * TERM_COST / 10)
+        self._field.budget.foresee_terms(self.size(merged) / 10)
         return self._primitive(merged)
 
     def size(self, visit: Visit) -> float:
@@ -106,7 +107,9 @@ class Polynomials:
 
     def foresee(self, through: Visit, total: Polynomial, sources: int, remaining: int) -> None:
         step = sources * len(total) * self.size(through)
-        self._field.budget.foresee(step * remaining + TERM_COST * len(total) * len(through.gains))
+        self._field.budget.foresee(step * remaining)
+        self._field.budget.foresee_terms(len(total) * len(through.gains))
+        self._trend.foresee(remaining)
 
     def quotient(self, top: Polynomial, bottom: Polynomial) -> Ratio:
         return self._field.ratio(top, bottom)
@@ -114,7 +117,7 @@ class Polynomials:
     def _primitive(self, visit: Visit) -> Visit:
         """The gcd of the two shortest entries mostly divides the others, and to divide is far cheaper."""
         entries = sorted((entry for entry in visit.entries() if not entry.is_zero()), key=len)
-        content = reduce(self._field.gcd, entries[:2]) if entries else self.one
+        content = reduce(lambda a, b: a.gcd(b), entries[:2]) if entries else self.one
         quotients: dict[int, Polynomial] = {}
         for entry in entries:
             if content.is_one():
@@ -122,7 +125,7 @@ class Polynomials:
             try:
                 quotients[id(entry)] = entry / content
             except DomainError:
-                smaller = self._field.gcd(content, entry)
+                smaller = content.gcd(entry)
                 rest = content / smaller
                 content = smaller
                 quotients = {key: quotient * rest for key, quotient in quotients.items()}

@@ -2,7 +2,7 @@
 
 Polynomials suit a small chain, a narrow one, and one with many indeterminates. A wide chain in few indeterminates
 swells them, and is solved by interpolation, whose cost is known beforehand. So polynomials get a short trial, and
-a longer one if interpolation would be dear. Each trial is a share of the work that it may save.
+then one as long as interpolation would be. Either ends as soon as its trend shows that it will not do.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ Elimination = Callable[[dict[int, Visit], Arithmetic], Mapping]
 # Empirical, in products of two terms: about what the smallest interpolation costs, and the recording of one step.
 _FIRST_TRIAL = 2e6
 _RECORDING_COST = 100
-_TRIAL_SHARE = 0.1  # of the forecast for interpolation, and of the budget for a recording
+_RECORDING_SHARE = 0.05  # of the budget: all that a refusal may waste on it
 _MOST_INDETERMINATES = 16  # a grid has at least two points on each axis
 
 
@@ -42,12 +42,12 @@ def exactly(elimination: Elimination, visits: dict[int, Visit], field: Field) ->
         # A zero divisor is left for the polynomials to report.
         with suppress(OverBudgetError, ZeroDivisionError):
             circuit = Circuit(positions)
-            gates = elimination(visits, _Recording(circuit, _TRIAL_SHARE * budget.left))
+            gates = elimination(visits, _Recording(circuit, _RECORDING_SHARE * budget.left))
             interpolation = Interpolation(field, circuit, list(gates.values()), _height(visits.values()))
             forecast = interpolation.forecast()
     if forecast < math.inf:
-        if _TRIAL_SHARE * forecast > _FIRST_TRIAL:
-            with budget.trial(_TRIAL_SHARE * forecast):
+        if forecast > 2 * _FIRST_TRIAL:
+            with budget.trial(forecast):
                 return by_polynomials()
         if (ratios := interpolation.ratios()) is not None:
             return dict(zip(gates, ratios, strict=True))

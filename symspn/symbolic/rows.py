@@ -81,12 +81,10 @@ def kernel_rows(periods: Periods, field: Field, s: sp.Expr = sp.S.Zero, aging: V
                 kind = _ConcurrentRows if process.is_concurrent else _ChainRows
                 with process.blame():
                     solvers[period] = kind(periods, process, field, s, aging)
-            spent = field.budget.spent
-            rows[state] = solvers[period].row(state)
             # The first row also pays for the transforms; the later ones are a fair sample of the rest.
             done = sum(start in rows for start in period.starts.tolist())
-            if done > 1:
-                field.budget.foresee((field.budget.spent - spent) * (len(period.starts) - done) / 2)
+            with field.budget.repeated((len(period.starts) - done - 1) / 2 if done else 0):
+                rows[state] = solvers[period].row(state)
         else:
             rows[state] = _memoryless_row(periods, state, field, s, aging)
         waiting += rows[state].moves

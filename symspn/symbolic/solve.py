@@ -12,7 +12,7 @@ from symspn.calculus.graphs import components
 from symspn.statespace.periods import Periods
 from symspn.statespace.rewards import Reward
 from symspn.symbolic.elimination import TIME, Visit
-from symspn.symbolic.rows import kernel_rows
+from symspn.symbolic.rows import Row, kernel_rows
 
 MOST_SYMBOLIC_MARKINGS = 2000  # a limit on work
 # Empirical: the sizes up to which exact arithmetic is quick.
@@ -26,8 +26,8 @@ def visits(
 ) -> dict[int, Visit]:
     """The embedded chain with its rewards. `by_marking` adds the time in each marking, keyed by its number."""
     vanishing = periods.graph.vanishing
-    result = {}
-    for state, row in kernel_rows(periods, field, s).items():
+
+    def visit(row: Row) -> Visit:
         tangible = {marking: time for marking, time in row.stay.items() if not vanishing[marking]}
         gains: dict[Hashable, object] = {TIME: field.sum(tangible.values())}
         for key, reward in rewards.items():
@@ -36,8 +36,10 @@ def visits(
             gains[key] = earned + field.sum(count * field(reward.impulse[k]) for k, count in firings if count)
         if by_marking:
             gains.update(tangible.items())
-        result[state] = Visit(row.moves, {key: gain for key, gain in gains.items() if gain})
-    return result
+        return Visit(row.moves, {key: gain for key, gain in gains.items() if gain})
+
+    with field.budget.on_kernels():
+        return {state: visit(row) for state, row in kernel_rows(periods, field, s).items()}
 
 
 def targets(periods: Periods) -> set[int]:
