@@ -154,11 +154,11 @@ def _derived(problem: Problem, budget: float | None) -> Kernels:
         raise LimitError(f"the kernels would have more than {_MOST_ENTRIES:,} entries each. Use `formula` or `steady`")
     values: list[Ratio] = []
     kernels = []
-    with field.budget.on_kernels():
-        for variable in (sp.S.Zero, s):
+    for variable in (sp.S.Zero, s):
+        with field.budget.on_kernels():
             kernels.append(found := tangible_kernels(periods, field, variable))
-            values += [value for rows in (found.moves, found.stay) for row in rows.values() for value in row.values()]
-            derivation.foresee_writing(values)
+        values += [value for rows in (found.moves, found.stay) for row in rows.values() for value in row.values()]
+        derivation.foresee_writing(values)
     limit, transform = kernels
     if periods.dominated:
         derivation.note_poles(

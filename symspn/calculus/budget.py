@@ -20,12 +20,14 @@ DEFAULT_BUDGET = 5e8
 _OVERHEAD = 300  # what Python adds to one operation
 _KERNEL_OVERHEAD = 2000  # what it adds besides in the kernels, whose operations are on ratios and mostly small
 TERM_COST = 10_000  # what SymPy takes to hold one term, and a printer to write it
-# Both of the budget. The kernels' share is about two seconds; the rest of a derivation has always cost more.
+# Shares of the budget. The kernels' is about two seconds. Longer ones led to a formula within the budget only where
+# they had very few indeterminates, and there the largest took about five times as long.
 _KERNEL_SHARE = 0.4
+_EXTENDED_KERNEL_SHARE = 2
 _SHARE_BEFORE_TREND = 0.02
 # The work of an elimination grows as about this power of the steps taken, or faster; measured on queues and crews.
 _GROWTH = 4
-_DOUBT = 1
+_DOUBT = 3  # on those, the trend overshot by up to so much
 
 
 class OverBudgetError(LimitError):
@@ -42,9 +44,10 @@ class Budget:
     limit: float = DEFAULT_BUDGET
     spent: float = 0
     is_for_formula: bool = False
-    operations: int = 0
+    operations: float = 0  # on small ratios; other work that products do not measure is put in these terms
     _end_of_trial: float = math.inf
-    _end_of_kernels: float = math.inf
+    _start_of_kernels: float = math.inf
+    _kernel_share: float = _KERNEL_SHARE
 
     @property
     def left(self) -> float:
@@ -63,7 +66,8 @@ class Budget:
     def foresee(self, products: float, operations: float = 0) -> None:
         """Refuse now if the work that is known to lie ahead does not fit."""
         afford()
-        if products > self.left or self.effort + products + _KERNEL_OVERHEAD * operations > self._end_of_kernels:
+        on_kernels = self.effort + products + _KERNEL_OVERHEAD * operations - self._start_of_kernels
+        if products > self.left or on_kernels > self._kernel_share * max(self.limit, DEFAULT_BUDGET):
             raise self._refusal()
 
     def foresee_terms(self, count: float) -> None:
@@ -95,13 +99,17 @@ class Budget:
     @contextmanager
     def on_kernels(self) -> Iterator[None]:
         """Work inside may take only the kernels' share. A budget below the default is short enough without that."""
-        end = self._end_of_kernels
         if self.is_for_formula:
-            self._end_of_kernels = min(end, self.effort + _KERNEL_SHARE * max(self.limit, DEFAULT_BUDGET))
+            self._start_of_kernels = self.effort
         try:
             yield
         finally:
-            self._end_of_kernels = end
+            self._start_of_kernels = math.inf
+            self._kernel_share = _KERNEL_SHARE
+
+    def extend_kernels(self) -> None:
+        """Give them the larger share, now that their end can be forecast and their indeterminates are few."""
+        self._kernel_share = _EXTENDED_KERNEL_SHARE
 
     def _refusal(self) -> OverBudgetError:
         return OverBudgetError(f"the closed form would outgrow the budget of {self.limit:.0e} term products")

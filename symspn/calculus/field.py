@@ -21,6 +21,9 @@ Polynomial = Any  # flint.fmpz_mpoly
 # Empirical, in terms: the polynomials that FLINT factors at once, and the values that it may put in at one go.
 _QUICKLY_FACTORED = 30
 _LONGEST_COMPOSED = 3
+# Empirical: the gcds behind a ratio's terms, and SymPy's work behind a node of an integral, against one operation.
+_TERMS_AN_OPERATION = 20
+_OPERATIONS_A_NODE = 4
 _LARGEST_SPLIT_POWER = 64  # a limit on degrees: e^(nx) is (e^x)^n up to this n
 
 
@@ -42,6 +45,7 @@ class Field:
 
     def __call__(self, expression: sp.Expr | int) -> Ratio:
         if expression not in self._known:
+            self.budget.operations += _OPERATIONS_A_NODE
             exact = sp.Integer(expression) if isinstance(expression, int) else expression
             self._known[expression] = self._convert(exact)
         return self._known[expression]
@@ -153,6 +157,7 @@ class Ratio:
         if bottom.leading_coefficient() < 0:
             top, bottom = -top, -bottom
         self.field = field
+        field.budget.operations += (len(top) + len(bottom)) / _TERMS_AN_OPERATION
         self._top = top
         self._bottom = bottom
 
@@ -188,6 +193,8 @@ class Ratio:
     def __mul__(self, other: Ratio) -> Ratio:
         if not (self and other):
             return self.field.zero
+        if self is self.field.one or other is self.field.one:
+            return other if self is self.field.one else self
         (a, b), (c, d) = self.parts, other.parts
         self.field.budget.spend((len(a) + len(b)) * (len(c) + len(d)))
         left, right = a.gcd(d), c.gcd(b)

@@ -38,7 +38,7 @@ _STEP_COST = 0.2
 _LAYER_COST = 1000
 _POINT_COST = 150
 _FIRST_PROBE = 32  # points on each axis, chosen by eye
-_PROBE_SHARE = 0.04  # of the budget that is left: all that a refusal may waste on one probe, or on one prime
+_PROBE_SHARE = 0.03  # of the budget that is left: all that a refusal may waste on one probe, or on one prime
 # A wrong ratio of degree d agrees at a random point with a probability of about d/2³⁰.
 _CHECK_PRIMES = 2
 _CHECK_POINTS = 2

@@ -79,14 +79,30 @@ class Residues:
                 self._poles[key] = (_SinglePole if factor.degrees()[z] == 1 else _Conjugates)(field, factor, z)
             poles = self._poles[key]
             regular = entry * (field.polynomial(factor) / poles.cofactor) ** multiplicity
-            for step in range(multiplicity):
+            for step, coefficient in enumerate(_taylor(regular, z, poles.root, multiplicity)):
                 n = multiplicity - 1 - step
-                scale = field(math.factorial(step) * math.factorial(n))
-                residues.append((poles, n, regular.at(z, poles.root) / scale))
-                regular = regular.derivative(z) if n else field.zero
-                if not regular:
-                    break
+                if coefficient:
+                    residues.append((poles, n, coefficient / field(math.factorial(n))))
         return residues
+
+
+def _taylor(ratio: Ratio, position: int, point: Ratio, count: int) -> list[Ratio]:
+    """The first coefficients g⁽ʲ⁾(point)/j!, by dividing the series of the numerator by that of the denominator."""
+    field = ratio.field
+
+    def of_polynomial(polynomial: Polynomial) -> list[Ratio]:
+        series: list[Ratio] = []
+        while len(series) < count and not polynomial.is_zero():
+            series.append(field.polynomial(polynomial).at(position, point))
+            polynomial = polynomial.derivative(position) / len(series)
+        return series
+
+    top, bottom = map(of_polynomial, ratio.parts)
+    series: list[Ratio] = []
+    for j in range(count if len(bottom) > 1 else len(top)):
+        known = field.sum(b * earlier for b, earlier in zip(bottom[1:], reversed(series), strict=False))
+        series.append(((top[j] if j < len(top) else field.zero) - known) / bottom[0])
+    return series
 
 
 class _Poles:
