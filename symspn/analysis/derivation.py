@@ -8,12 +8,13 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import sympy as sp
 
+from symspn.analysis.advice import TooLargeError
 from symspn.analysis.signs import SignGuess
 from symspn.calculus.budget import DEFAULT_BUDGET, Budget
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.calculus.tidy import Tidy
-from symspn.errors import LimitError, ModelError, shorten
+from symspn.errors import ModelError, shorten
 from symspn.methods.fluid import spots as fluid
 from symspn.methods.measures import defined
 from symspn.methods.problem import Problem
@@ -56,9 +57,8 @@ class Derivation:
         try:
             return self.problem.periods(passage, MOST_SYMBOLIC_MARKINGS)
         except TooManyMarkingsError:
-            raise LimitError(
-                f"the net has more than {MOST_SYMBOLIC_MARKINGS:,} markings, which is past the budget for a "
-                "closed form. Use `steady` for numbers"
+            raise TooLargeError(
+                f"the net has more than {MOST_SYMBOLIC_MARKINGS:,} markings, which is past the budget for a closed form"
             ) from None
 
     def measures(self) -> dict[str, sp.Expr]:
@@ -89,9 +89,8 @@ class Derivation:
         if refusal := fluid.refusal(problem):
             raise NoClosedFormError(f"there is no closed form: {refusal}")
         if len(self._explored(None).graph) > _MOST_FLUID_MARKINGS:
-            raise LimitError(
-                f"the net has more than {_MOST_FLUID_MARKINGS} markings and bands, too many for a closed form. "
-                "Use `steady`"
+            raise TooLargeError(
+                f"the net has more than {_MOST_FLUID_MARKINGS} markings and bands, too many for a closed form"
             )
         spots = fluid.spots_of(problem, None)
         own = Levels(problem.net, problem.scope, [])

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from symspn.analysis.advice import advising
 from symspn.analysis.attempts import forgiving, symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import ByMeasure, Frozen
@@ -219,6 +220,7 @@ def formula(net: Net, *, values: Values = None, measures: Selection = None, budg
         return symbolically(net, values, chosen, partial(_derived, budget=budget))
 
 
+@advising("steady", has_series=True)
 def _derived(problem: Problem, budget: float | None) -> Formula:
     internal = Derivation(problem, budget).measures()
     formulas = {name: problem.exported(value) for name, value in internal.items()}
@@ -239,5 +241,6 @@ def _again(problem: Problem, values: Values, **keywords: Any) -> Formula:
     return formula(problem.net, values=values, measures=problem.selection, **keywords)
 
 
+@advising("steady")
 def _probabilities(problem: Problem, budget: float | None) -> Mapping[Marking, sp.Expr]:
     return Derivation(problem, budget).probabilities()

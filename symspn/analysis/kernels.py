@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
+from symspn.analysis.advice import advising
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import Frozen, Printable
@@ -143,6 +144,7 @@ def kernels(net: Net, *, values: Values = None, measures: Selection = None, budg
         return symbolically(net, values, {}, partial(_derived, budget=budget))
 
 
+@advising("steady")
 def _derived(problem: Problem, budget: float | None) -> Kernels:
     derivation = Derivation(problem, budget)
     periods = derivation.periods()

@@ -8,6 +8,7 @@ from functools import partial
 
 import sympy as sp
 
+from symspn.analysis.advice import advising
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import Frozen, Named
@@ -170,6 +171,7 @@ def _transforms(derivation: Derivation, s: sp.Symbol) -> dict[Expression, Ratio]
     return found
 
 
+@advising("transient")
 def _in_s(problem: Problem, budget: float | None) -> TransientFormula:
     derivation = Derivation(problem, budget)
     s = problem.transform_variable()
@@ -188,6 +190,7 @@ def _in_s(problem: Problem, budget: float | None) -> TransientFormula:
     return _result(problem, {name: derivation.tidy(ratio) for name, ratio in formulas.items()}, s, [])
 
 
+@advising("transient")
 def _in_t(problem: Problem, until: Quantity | None, budget: float | None) -> TransientFormula:
     derivation = Derivation(problem, budget)
     s = KeptVariable("s", positive=True)

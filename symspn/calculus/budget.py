@@ -48,6 +48,7 @@ class Budget:
     _end_of_trial: float = math.inf
     _start_of_kernels: float = math.inf
     _kernel_share: float = _KERNEL_SHARE
+    _may_extend: bool = False
 
     @property
     def left(self) -> float:
@@ -97,10 +98,11 @@ class Budget:
             self._end_of_trial = end
 
     @contextmanager
-    def on_kernels(self) -> Iterator[None]:
+    def on_kernels(self, may_extend: bool = False) -> Iterator[None]:
         """Work inside may take only the kernels' share. A budget below the default is short enough without that."""
         if self.is_for_formula:
             self._start_of_kernels = self.effort
+        self._may_extend = may_extend
         try:
             yield
         finally:
@@ -109,7 +111,8 @@ class Budget:
 
     def extend_kernels(self) -> None:
         """Give them the larger share, now that their end can be forecast and their indeterminates are few."""
-        self._kernel_share = _EXTENDED_KERNEL_SHARE
+        if self._may_extend:
+            self._kernel_share = _EXTENDED_KERNEL_SHARE
 
     def _refusal(self) -> OverBudgetError:
         return OverBudgetError(f"the closed form would outgrow the budget of {self.limit:.0e} term products")

@@ -246,6 +246,9 @@ def depends_on(field: Field, polynomial: Polynomial, symbol: sp.Symbol) -> bool:
 
 def factorised(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
     """A constant, and the irreducible factors with their powers."""
+    if len(polynomial) == 1:
+        powers = zip(polynomial.context().gens(), polynomial.degrees(), strict=True)
+        return int(polynomial.leading_coefficient()), [(x, int(power)) for x, power in powers if power]
     if len(polynomial) > _QUICKLY_FACTORED:
         content = polynomial.term_content() * (1 if polynomial.leading_coefficient() > 0 else -1)
         if _is_surely_irreducible(rest := polynomial / content):

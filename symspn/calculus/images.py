@@ -12,12 +12,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import flint
 import numpy as np
 
-from symspn.calculus.modular import Modular, inverse, reduced
+from symspn.calculus.modular import Modular, reduced
 
 # With n sums of coefficients in the lattice, the primes need (n + 1)/n times the bits of a coefficient.
 _SUMS = 8
 _WEIGHT_BITS = 4  # of the random weights in such a sum: enough to leave the sums without a common factor
-_MARGIN_BITS = 6  # a vector this much shorter than usual is an accident in one lattice of 2^(6 · 9)
+_MARGIN_BITS = 6  # only one random lattice in about 2^(5 · 9) has a vector so much shorter than usual
 
 
 def coefficients_along(values: Modular, start: int, prime: int) -> Modular:
@@ -42,7 +42,7 @@ def values_at(polynomials: Sequence[flint.nmod_poly], start: int, count: int, pr
 
 
 def denominator_of(values: Modular, start: int, prime: int) -> Iterator[tuple[int, flint.nmod_poly] | None]:
-    """For each column, the degree of the numerator and the denominator of the ratio that has a value to spare, if any.
+    """For each column, the numerator's degree and the denominator of a ratio that fits with a value to spare, if any.
 
     With f the polynomial through the values and m the one that vanishes at the nodes, each remainder of Euclid's
     algorithm is r = t · f modulo m. So r/t has the values, and deg r + deg t is deg m − 1 unless fewer would do.
@@ -69,8 +69,9 @@ def integers_of(images: Mapping[int, Modular], chance: random.Random) -> list[di
     stacked = np.array(list(images.values()))
     support = np.argwhere(stacked.any(axis=0))
     residues = stacked[:, *support.T]
+    pivot = residues.all(axis=0).argmax()  # a coefficient that no prime divides is made 1
     for row, prime in zip(residues, images, strict=True):
-        row[:] = reduced(row * inverse(row[residues.all(axis=0).argmax(), None], prime), prime)
+        row[:] = reduced(row * pow(int(row[pivot]), -1, prime), prime)
     modulus = math.prod(images)
     basis = np.array([modulus // prime * pow(modulus // prime, -1, prime) for prime in images], object)
     weights = np.frombuffer(chance.randbytes(len(support) * _SUMS), np.uint8).reshape(-1, _SUMS) % 2**_WEIGHT_BITS
@@ -94,4 +95,4 @@ def _common_denominator(residues: Sequence[int], modulus: int) -> int | None:
     multiples = [[modulus * (row == column) for column in range(size)] for row in range(1, size)]
     shortest = flint.fmpz_mat([[1, *residues], *multiples]).lll().tolist()[0]
     usual = modulus.bit_length() * (size - 1) / size
-    return int(shortest[0]) if max(entry.bit_length() for entry in shortest) < usual - _MARGIN_BITS else None
+    return abs(int(shortest[0])) if max(entry.bit_length() for entry in shortest) < usual - _MARGIN_BITS else None

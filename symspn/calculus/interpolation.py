@@ -99,8 +99,9 @@ class Interpolation:
         return math.inf if may_be_too_long and self._image_cost() > _PROBE_SHARE * budget.left else self._whole_cost()
 
     def ratios(self) -> list[Ratio] | None:
-        """None if the points keep hitting poles, which takes a divisor that is 0 everywhere, or an unlucky probe."""
+        """None if the points keep hitting poles, or the check keeps failing. Either takes great bad luck."""
         images: dict[int, Modular] = {}
+        rejected = None
         mishaps = 0
         while mishaps < _MOST_MISHAPS + len(images):
             try:
@@ -112,7 +113,10 @@ class Interpolation:
                     found = self._assembled(integers)
                     if all(self._agree(found, self._prime()) for _ in range(_CHECK_PRIMES)):
                         return found
-                    mishaps += 2
+                    # Where few coefficients are large the lattice errs, but then another prime changes its answer.
+                    if integers == rejected:
+                        break
+                    rejected = integers
             except ZeroDivisionError:
                 mishaps += 1
         return None

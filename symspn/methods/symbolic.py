@@ -14,7 +14,7 @@ import numpy as np
 from flint import arb
 
 from symspn.calculus.balls import Evaluator, to_float, with_rising_precision
-from symspn.calculus.budget import DEFAULT_BUDGET, Budget
+from symspn.calculus.budget import DEFAULT_BUDGET, Budget, OverBudgetError
 from symspn.calculus.field import Field
 from symspn.errors import UnsolvableError
 from symspn.methods.base import Method, Solution
@@ -40,8 +40,12 @@ class Symbolic(Method):
 
     def steady(self, problem: Problem, tolerance: float) -> Solution:
         field = Field(Budget(self._budget))
-        whole = solve.visits(problem.periods(), field, problem.rewards(), by_marking=True) if problem.averages else None
-        passages = {passage: solve.visits(problem.periods(passage), field, {}) for passage in problem.passages}
+        try:
+            whole = solve.visits(problem.periods(), field, problem.rewards(), True) if problem.averages else None
+            passages = {passage: solve.visits(problem.periods(passage), field, {}) for passage in problem.passages}
+        except OverBudgetError as error:
+            error.cause += "; use the method `embedded`"
+            raise
         shares = np.zeros(len(problem.periods().graph)) if whole else None
         evaluators: list[Evaluator] = []
 

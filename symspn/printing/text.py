@@ -17,7 +17,9 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from symspn.model.moments import named_moment
+from symspn.calculus.special import parts_of
 from symspn.printing.abbreviate import abbreviated
+from symspn.printing.polynomials import polynomial_text
 
 _ESCAPES = {
     **{character: f"\\{character}" for character in "#$%&_{}"},
@@ -72,6 +74,9 @@ class _Plain(_PositiveFirst, StrPrinter):
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         return str(symbol.name) if symbol.name.isidentifier() else f"`{symbol.name}`"
 
+    def _print_Add(self, node: sp.Add, order: str | None = None) -> str:
+        return polynomial_text(node, self._print, "*") or str(super()._print_Add(node, order))
+
     def _print_Dummy(self, symbol: sp.Dummy) -> str:
         return str(symbol.name)
 
@@ -109,7 +114,8 @@ class _Readable(_Plain):
     def _print_Add(self, node: sp.Add, order: str | None = None) -> str:
         # Python's parser nests a long sum too deeply to read it.
         if len(node.args) > 200:
-            return f"Add({', '.join(map(self._print, node.args))})"
+            text = polynomial_text(node, self._print, "*", plus=", ", minus=", -")
+            return f"Add({text or ', '.join(map(self._print, node.args))})"
         return str(super()._print_Add(node, order))
 
 
@@ -130,6 +136,10 @@ class _Latex(_PositiveFirst, LatexPrinter):
         # Names of several letters would run together without a sign between them.
         has_words = any(name in self._alike or re.search(r"\\mathit|\\text", looks[name]) for name in own)
         super().__init__({"ln_notation": True, "mul_symbol": "dot" if has_words else None})
+
+    def _print_Add(self, node: sp.Add, order: str | None = None) -> str:
+        times = self._settings["mul_symbol_latex"]
+        return polynomial_text(node, self._print, times) or str(super()._print_Add(node, order))
 
     def _print_ExpBase(self, node: sp.exp, exp: str | None = None) -> str:
         if not self._has_e:
@@ -252,7 +262,7 @@ def latex(expression: sp.Basic, beside: Collection[str] = ()) -> str:
 
 
 def names_in(expressions: Iterable[sp.Basic]) -> set[str]:
-    return {symbol.name for expression in expressions for symbol in expression.atoms(sp.Symbol)}
+    return {symbol.name for expression in expressions for symbol in parts_of(expression, sp.Symbol)}
 
 
 def equations_text(formulas: Mapping[str, sp.Expr], conditions: Iterable[sp.Basic] = ()) -> str:

@@ -107,7 +107,8 @@ class _Recording:
         return len(visit.moves)
 
     def foresee(self, through: Visit, total: Gate, sources: int, remaining: int) -> None:
-        self._expect(sources * len(through.entries()))
+        # The cheapest state goes first, and the last ones of a full matrix cost a third as much on average.
+        self._expect(sources * len(through.entries()) * (1 + remaining // 3))
 
     def quotient(self, top: Gate, bottom: Gate) -> Gate:
         return top / bottom

@@ -38,7 +38,7 @@ def visits(
             gains.update(tangible.items())
         return Visit(row.moves, {key: gain for key, gain in gains.items() if gain})
 
-    with field.budget.on_kernels():
+    with field.budget.on_kernels(may_extend=True):
         return {state: visit(row) for state, row in kernel_rows(periods, field, s).items()}
 
 

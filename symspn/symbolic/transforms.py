@@ -46,7 +46,10 @@ def of_total_cdf(periods: Periods, field: Field, s: sp.Symbol, reward: Column, b
     scope.require(bound, "the bound of TotalCdf must be finite and not negative", strict=False)
     earning = [m for m in range(len(graph)) if scope.is_active(reward[m], "the reward of a transformed TotalCdf")]
     if any(set(period.markings.tolist()) & set(earning) for period in periods.dominated):
-        raise NoClosedFormError("its transform is known only if no general clock has a memory while the reward grows")
+        raise NoClosedFormError(
+            "its transform is known only if no general clock has a memory while the reward grows; "
+            "use `transient` for numbers"
+        )
     chain = chain_of(rows, field, {marking: field(reward[marking]) for marking in earning})
     stay = prs(chain, FiringTime(field, Race({(0,): Law(((bound, sp.S.One),))}), lambda _: None))({0: field.one}).stay
     return field.sum(
