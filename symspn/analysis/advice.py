@@ -1,4 +1,4 @@
-"""What to do when there is no closed form. It depends on the command and on the net, which the algebra does not know."""
+"""What to do when there is no closed form. That depends on the command and the net, which the algebra never sees."""
 
 from __future__ import annotations
 

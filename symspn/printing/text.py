@@ -16,8 +16,8 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from symspn.model.moments import named_moment
 from symspn.calculus.special import parts_of
+from symspn.model.moments import named_moment
 from symspn.printing.abbreviate import abbreviated
 from symspn.printing.polynomials import polynomial_text
 

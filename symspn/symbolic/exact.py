@@ -34,18 +34,21 @@ def exactly(elimination: Elimination, visits: dict[int, Visit], field: Field) ->
     def by_polynomials() -> dict[Hashable, Ratio]:
         return dict(elimination(visits, Polynomials(field)))
 
+    positions = _indeterminates(visits.values(), field)
+    if not 0 < len(positions) <= _MOST_INDETERMINATES or budget.left <= _FIRST_TRIAL:
+        return by_polynomials()
     with budget.trial(_FIRST_TRIAL):
         return by_polynomials()
-    positions = _indeterminates(visits.values(), field)
-    forecast = math.inf
-    if 0 < len(positions) <= _MOST_INDETERMINATES:
-        # A zero divisor is left for the polynomials to report.
-        with suppress(OverBudgetError, ZeroDivisionError):
-            circuit = Circuit(positions)
-            gates = elimination(visits, _Recording(circuit, _RECORDING_SHARE * budget.left))
-            interpolation = Interpolation(field, circuit, list(gates.values()), _height(visits.values()))
-            forecast = interpolation.forecast()
-    if forecast < math.inf:
+    interpolation = None
+    # A zero divisor is left for the polynomials to report.
+    with budget.trial(budget.left), suppress(ZeroDivisionError):
+        circuit = Circuit(positions)
+        gates = elimination(visits, _Recording(circuit, _RECORDING_SHARE * budget.left))
+        probed = Interpolation(field, circuit, list(gates.values()), _height(visits.values()))
+        forecast = probed.forecast()
+        budget.foresee(forecast)
+        interpolation = probed
+    if interpolation is not None:
         if forecast > 2 * _FIRST_TRIAL:
             with budget.trial(forecast):
                 return by_polynomials()

@@ -42,7 +42,7 @@ def test_an_abandoned_trial_is_free():
 def test_a_refusal_takes_a_small_part_of_the_budget(name, edits, values, monkeypatch):
     budget = Budget(is_for_formula=True)
     monkeypatch.setattr(derivation, "Budget", lambda *_, **__: budget)
-    with pytest.raises(spn.LimitError, match="budget.*`steady_state`.*series"):
+    with pytest.raises(spn.LimitError, match=r"budget.*`steady_state`.*series"):
         spn.formula(model(name, edits), values=values)
     assert budget.spent < DEFAULT_BUDGET / 10
 
