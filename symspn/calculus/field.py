@@ -21,6 +21,7 @@ Polynomial = Any  # flint.fmpz_mpoly
 # Empirical, in terms: the polynomials that FLINT factors at once, and the values that it may put in at one go.
 _QUICKLY_FACTORED = 30
 _LONGEST_COMPOSED = 3
+_HIGHEST_TESTED = 200  # a degree; empirical: beyond it, to factor in one indeterminate is no quick test
 # Empirical: the gcds behind a ratio's terms, and SymPy's work behind a node of an integral, against one operation.
 _TERMS_AN_OPERATION = 20
 _OPERATIONS_A_NODE = 4
@@ -272,9 +273,9 @@ def _is_surely_irreducible(polynomial: Polynomial) -> bool:
     the polynomial at every x.
     """
     degrees = {position: degree for position, degree in enumerate(polynomial.degrees()) if degree > 0}
-    if len(degrees) == 1:
-        return False
     x = min(degrees, key=degrees.__getitem__)
+    if len(degrees) == 1 or degrees[x] > _HIGHEST_TESTED:
+        return False
     line = polynomial.subs({position: 2 * position + 3 for position in degrees if position != x})
     if [(factor.degrees()[x], power) for factor, power in _flint_factors(line)[1]] != [(degrees[x], 1)]:
         return False

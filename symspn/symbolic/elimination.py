@@ -31,6 +31,7 @@ TIME = "time"
 _ENTRY = -1  # a state before the start, which is never eliminated
 # Empirical: what a term of a new row costs for each indeterminate, in products of two terms.
 _ROW_TERM_COST = 10
+_SHORT = 10  # terms; empirical: a gcd finds so short a factor as soon as a guess does
 
 
 @dataclass
@@ -83,6 +84,7 @@ class Polynomials:
     def __init__(self, field: Field) -> None:
         self._field = field
         self._trend = Trend(field.budget)
+        self._multipliers: dict[int, Polynomial] = {}
         self.one = field.context.constant(1)
 
     def converted(self, visit: Visit) -> Visit:
@@ -100,6 +102,10 @@ class Polynomials:
         # With many symbols few products are alike, and it is the length of the row that costs.
         self._field.budget.spend(self.size(merged) * _ROW_TERM_COST * len(self._field.generators))
         self._field.budget.foresee_terms(self.size(merged) / 10)
+        # As in Bareiss's elimination, most of the content is the row's last multiplier.
+        if len(last := self._multipliers.get(own, self.one)) > _SHORT:
+            merged = self._divided(merged, last)
+        self._multipliers[own] = total
         return self._primitive(merged)
 
     def size(self, visit: Visit) -> float:
@@ -115,11 +121,14 @@ class Polynomials:
         return self._field.ratio(top, bottom)
 
     def _primitive(self, visit: Visit) -> Visit:
-        """The gcd of the two shortest entries mostly divides the others, and to divide is far cheaper."""
-        entries = sorted((entry for entry in visit.entries() if not entry.is_zero()), key=len)
-        content = reduce(lambda a, b: a.gcd(b), entries[:2]) if entries else self.one
+        """The gcd of the two shortest entries mostly divides the others."""
+        shortest = sorted(filter(None, visit.entries()), key=len)[:2]
+        return self._divided(visit, reduce(lambda a, b: a.gcd(b), shortest)) if shortest else visit
+
+    def _divided(self, visit: Visit, content: Polynomial) -> Visit:
+        """By as much of the content as divides every entry. To try a division is far cheaper than a gcd."""
         quotients: dict[int, Polynomial] = {}
-        for entry in entries:
+        for entry in sorted(filter(None, visit.entries()), key=len):
             if content.is_one():
                 return visit
             try:

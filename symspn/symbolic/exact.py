@@ -20,8 +20,9 @@ from symspn.symbolic.elimination import TIME, Arithmetic, Polynomials, Visit, me
 # An elimination such as `long_run`, from the visits and an arithmetic to its results by key.
 Elimination = Callable[[dict[int, Visit], Arithmetic], Mapping]
 
-# Empirical, in products of two terms: about what the smallest interpolation costs, and the recording of one step.
-_FIRST_TRIAL = 2e6
+# Empirical, in products of two terms: the least that an interpolation costs, in all and for a state; a recorded step.
+_LEAST_COST = 2e6
+_STATE_COST = 3000
 _RECORDING_COST = 100
 _RECORDING_SHARE = 0.05  # of the budget: all that a refusal may waste on it
 _MOST_INDETERMINATES = 16  # a grid has at least two points on each axis
@@ -35,9 +36,10 @@ def exactly(elimination: Elimination, visits: dict[int, Visit], field: Field) ->
         return dict(elimination(visits, Polynomials(field)))
 
     positions = _indeterminates(visits.values(), field)
-    if not 0 < len(positions) <= _MOST_INDETERMINATES or budget.left <= _FIRST_TRIAL:
+    first_trial = _LEAST_COST + _STATE_COST * len(visits)
+    if not 0 < len(positions) <= _MOST_INDETERMINATES or budget.left <= first_trial:
         return by_polynomials()
-    with budget.trial(_FIRST_TRIAL):
+    with budget.trial(first_trial):
         return by_polynomials()
     interpolation = None
     # A zero divisor is left for the polynomials to report.
@@ -49,7 +51,7 @@ def exactly(elimination: Elimination, visits: dict[int, Visit], field: Field) ->
         budget.foresee(forecast)
         interpolation = probed
     if interpolation is not None:
-        if forecast > 2 * _FIRST_TRIAL:
+        if forecast > 2 * first_trial:
             with budget.trial(forecast):
                 return by_polynomials()
         if (ratios := interpolation.ratios()) is not None:

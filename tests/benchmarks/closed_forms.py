@@ -2,8 +2,9 @@
 
     python tests/benchmarks/closed_forms.py
 
-Each case runs in a process of its own, after a warm-up on a tiny net. The time is from loading the model
-to holding the formula; the memory is the process's peak. Storm needs the `benchmark` extra.
+Each case runs in a process of its own, after a warm-up on a tiny net. The time is the processor's, from loading
+the model to holding the formula, or to its text and JSON where the case says `printed`; the memory is the process's
+peak. Storm needs the `benchmark` extra.
 """
 
 import importlib.util
@@ -29,17 +30,29 @@ endmodule
 
 
 def with_symspn(name, values):
+    return _derived(name, values, is_printed=False)
+
+
+def with_printed(name, values):
+    return _derived(name, values, is_printed=True)
+
+
+def _derived(name, values, is_printed):
     import sympy
 
     import symspn as spn
+    from symspn.cli.output import as_json
 
     sympy.core.cache.clear_cache()
-    start = time.perf_counter()
+    start = time.process_time()
     try:
         formula = spn.formula(spn.load(model_path(name)), values=values)
     except spn.LimitError:
-        return time.perf_counter() - start, "refused"
-    return time.perf_counter() - start, formula.evaluate()["empty"]
+        return time.process_time() - start, "refused"
+    if is_printed:
+        str(formula)
+        as_json(formula)
+    return time.process_time() - start, next(iter(formula.evaluate().values()))
 
 
 def with_storm(name, values):
@@ -48,12 +61,12 @@ def with_storm(name, values):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "tandem.prism"
         path.write_text(TANDEM.format(**values))
-        start = time.perf_counter()
+        start = time.process_time()
         program = stormpy.parse_prism_program(str(path))
         properties = stormpy.parse_properties("LRA=? [q1+q2=0]", program)
         model = stormpy.build_model[stormpy.RationalFunction](program, properties)
         function = stormpy.model_checking(model, properties[0]).get_value(model.initial_states[0])
-        elapsed = time.perf_counter() - start
+        elapsed = time.process_time() - start
     point = {
         variable: stormpy.RationalFunctionCoefficient(POINT[variable.name]) for variable in function.gather_variables()
     }
@@ -65,5 +78,17 @@ if __name__ == "__main__":
     ours, _ = measured(with_symspn, warm_up, ("tandem", {"C": 3}), 5)
     if importlib.util.find_spec("stormpy"):
         print(f"ratio: {measured(with_storm, warm_up, ('tandem', {'C': 3}), 5)[0] / ours:.0f} times faster than Storm")
-    for case in [("tandem", {"C": 6}), ("mdck", {"K": 40}), ("tandem", {"C": 12}), ("mdck", {"K": 300})]:
+    for case in [
+        ("tandem", {"C": 6}),
+        ("tandem", {"C": 8}),
+        ("tandem", {"C": 16, "mu1": 2, "mu2": 3}),
+        ("mdck", {"K": 40}),
+    ]:
+        measured(with_printed, warm_up, case)
+    for case in [
+        ("tandem", {"C": 12}),
+        ("tandem", {"C": 30, "mu1": 2, "mu2": 3}),
+        ("kanban", {"N": 1}),
+        ("mdck", {"K": 300}),
+    ]:
         measured(with_symspn, warm_up, case)
