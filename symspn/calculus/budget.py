@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -48,7 +48,7 @@ class Budget:
     _end_of_trial: float = math.inf
     _start_of_kernels: float = math.inf
     _kernel_share: float = _KERNEL_SHARE
-    _may_extend: bool = False
+    _may_extend: Callable[[], bool] | None = None
 
     @property
     def left(self) -> float:
@@ -82,6 +82,8 @@ class Budget:
         spent = self.spent
         operations = self.operations
         yield
+        if self._may_extend and self._may_extend():
+            self._kernel_share = _EXTENDED_KERNEL_SHARE
         self.foresee(times * (self.spent - spent), times * (self.operations - operations))
 
     @contextmanager
@@ -98,8 +100,11 @@ class Budget:
             self._end_of_trial = end
 
     @contextmanager
-    def on_kernels(self, may_extend: bool = False) -> Iterator[None]:
-        """Work inside may take only the kernels' share. A budget below the default is short enough without that."""
+    def on_kernels(self, may_extend: Callable[[], bool] | None = None) -> Iterator[None]:
+        """Work inside may take only the kernels' share, or the extended one after a sample if `may_extend` says so.
+
+        A budget below the default is short enough without that.
+        """
         if self.is_for_formula:
             self._start_of_kernels = self.effort
         self._may_extend = may_extend
@@ -108,11 +113,7 @@ class Budget:
         finally:
             self._start_of_kernels = math.inf
             self._kernel_share = _KERNEL_SHARE
-
-    def extend_kernels(self) -> None:
-        """Give them the larger share, now that their end can be forecast and their indeterminates are few."""
-        if self._may_extend:
-            self._kernel_share = _EXTENDED_KERNEL_SHARE
+            self._may_extend = None
 
     def _refusal(self) -> OverBudgetError:
         return OverBudgetError(f"the closed form would outgrow the budget of {self.limit:.0e} term products")

@@ -31,7 +31,6 @@ TIME = "time"
 _ENTRY = -1  # a state before the start, which is never eliminated
 # Empirical: what a term of a new row costs for each indeterminate, in products of two terms.
 _ROW_TERM_COST = 10
-_SHORT = 10  # terms; empirical: a gcd finds so short a factor as soon as a guess does
 
 
 @dataclass
@@ -103,7 +102,7 @@ class Polynomials:
         self._field.budget.spend(self.size(merged) * _ROW_TERM_COST * len(self._field.generators))
         self._field.budget.foresee_terms(self.size(merged) / 10)
         # As in Bareiss's elimination, most of the content is the row's last multiplier.
-        if len(last := self._multipliers.get(own, self.one)) > _SHORT:
+        if len(last := self._multipliers.get(own, self.one)) > 1:
             merged = self._divided(merged, last)
         self._multipliers[own] = total
         return self._primitive(merged)

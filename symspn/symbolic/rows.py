@@ -31,8 +31,6 @@ from symspn.symbolic.prs import prs
 from symspn.symbolic.restarts import demand_finite_mean, endless_classes
 from symspn.symbolic.unspecified import note_race
 
-_FEW_INDETERMINATES = 4  # as in an M/D/1 queue, with λ, d, e^(−λd) and the variable of the resolvent
-
 
 @dataclass
 class Row:
@@ -87,8 +85,6 @@ def kernel_rows(periods: Periods, field: Field, s: sp.Expr = sp.S.Zero, aging: V
             done = sum(start in rows for start in period.starts.tolist())
             with field.budget.repeated((len(period.starts) - done - 1) / 2 if done else 0):
                 rows[state] = solvers[period].row(state)
-                if len(field.generators) <= _FEW_INDETERMINATES:
-                    field.budget.extend_kernels()
         else:
             rows[state] = _memoryless_row(periods, state, field, s, aging)
         waiting += rows[state].moves

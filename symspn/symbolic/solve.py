@@ -19,6 +19,7 @@ MOST_SYMBOLIC_MARKINGS = 2000  # a limit on work
 _CHEAP_CTMC = 200
 _CHEAP_WITH_CLOCKS = 60
 _CHEAP_CLASS = 5
+_FEW_INDETERMINATES = 4  # as in an M/D/1 queue, with λ, d, e^(−λd) and the variable of the resolvent
 
 
 def visits(
@@ -38,7 +39,7 @@ def visits(
             gains.update(tangible.items())
         return Visit(row.moves, {key: gain for key, gain in gains.items() if gain})
 
-    with field.budget.on_kernels(may_extend=True):
+    with field.budget.on_kernels(may_extend=lambda: len(field.generators) <= _FEW_INDETERMINATES):
         return {state: visit(row) for state, row in kernel_rows(periods, field, s).items()}
 
 

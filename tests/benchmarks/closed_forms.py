@@ -52,7 +52,7 @@ def _derived(name, values, is_printed):
     if is_printed:
         str(formula)
         as_json(formula)
-    return time.process_time() - start, next(iter(formula.evaluate().values()))
+    return time.process_time() - start, formula.evaluate()["empty"]
 
 
 def with_storm(name, values):
@@ -88,7 +88,6 @@ if __name__ == "__main__":
     for case in [
         ("tandem", {"C": 12}),
         ("tandem", {"C": 30, "mu1": 2, "mu2": 3}),
-        ("kanban", {"N": 1}),
         ("mdck", {"K": 300}),
     ]:
         measured(with_symspn, warm_up, case)
