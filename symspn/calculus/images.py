@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import mul
 
 import flint
 import numpy as np
@@ -48,7 +50,7 @@ def denominator_of(values: Modular, start: int, prime: int) -> Iterator[tuple[in
     algorithm is r = t · f modulo m. So r/t has the values, and deg r + deg t is deg m − 1 unless fewer would do.
     """
     count = len(values)
-    nodes = math.prod(flint.nmod_poly([-(start + k) % prime, 1], prime) for k in range(count))
+    nodes = reduce(mul, (flint.nmod_poly([-(start + k) % prime, 1], prime) for k in range(count)))
     for coefficients in coefficients_along(values, start, prime).T.tolist():
         previous = nodes
         top = flint.nmod_poly(coefficients, prime)

@@ -107,7 +107,7 @@ class Interpolation:
             try:
                 prime = self._prime()
                 images[prime] = self._image(prime)
-                bottom, *tops = map(np.count_nonzero, images[prime])
+                bottom, *tops = (int(np.count_nonzero(each)) for each in images[prime])
                 self._field.budget.foresee_terms(bottom + max(tops, default=0))
                 if (integers := integers_of(images, self._random)) is not None:
                     found = self._assembled(integers)
