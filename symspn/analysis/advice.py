@@ -47,7 +47,7 @@ def _with_advice(error: UnsolvableError, problem: Problem, numbers: str, has_ser
             remedies.append("raise --budget")
         *others, last = remedies
         cause += f". {', '.join(others)}, or {last}" if others else f". {last}"
-    if problem.names.unspecified and re.search("`(steady|transient)`", cause):
+    if problem.names.unspecified and re.search("`(steady|transient|optimize)`", cause):
         law = min(problem.names.unspecified)
         cause += f". For numbers, give General({law}) a distribution, as in --set '{law}=Weibull(2, 1)'"
     return cause

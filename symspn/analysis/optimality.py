@@ -13,6 +13,7 @@ from typing import Any
 import sympy as sp
 
 from symspn.allowance import allowance
+from symspn.analysis.advice import advising
 from symspn.analysis.attempts import checking_keywords, symbolically, taking_laws
 from symspn.analysis.closed_optimum import ClosedOptimum, closed_optima
 from symspn.analysis.derivation import Derivation
@@ -237,6 +238,7 @@ def _parameters(over: Any) -> list[str]:
     return list(dict.fromkeys(map(name_of, given)))
 
 
+@advising("optimize")
 def derived(problem: Problem, names: Sequence[str], budget: float | None, is_at_optimum: bool = False) -> Optimality:
     """For the one measure of a problem in which these parameters are symbols."""
     _refuse_fixed(problem, names)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+from symspn.analysis.advice import advising
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import Frozen
 from symspn.analysis.steps.long_run import long_run
@@ -23,6 +24,7 @@ def workings(problem: Problem, budget: float | None = None) -> list[Working]:
     return found + [passage(Derivation(problem, budget), primitive) for primitive in problem.passages]
 
 
+@advising("steady")
 def steps_of(
     problem: Problem, measures: Mapping[str, sp.Expr], conditions: Sequence[sp.Basic], budget: float | None
 ) -> Steps:
