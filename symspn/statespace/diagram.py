@@ -91,11 +91,12 @@ class Diagram:
         nets = {self._net_of[name] for name in node.names if name in self._net_of}
         if not nets:
             return node
-        if len(nets) == 1 and (not node.operands or self._classes(*nets, [node]) is not None):
-            terms = self._terms.setdefault(nets.pop(), {})
+        net, *others = nets
+        if not others and (not node.operands or self._classes(net, [node]) is not None):
+            terms = self._terms.setdefault(net, {})
             return named(terms.setdefault(node, f"`{sum(map(len, self._terms.values()))}"))
         operands = node.operands
-        if len(nets) > 1 and node.operator in ("+", "*", "and", "or"):
+        if others and node.operator in ("+", "*", "and", "or"):
             alike: dict[frozenset[Hashable], list[Expression]] = {}
             for operand in operands:
                 read = frozenset(self._net_of[name] for name in operand.names if name in self._net_of)

@@ -74,10 +74,11 @@ def parts_of(problem: Problem, transient: bool = False) -> list[Problem]:
 def tangible_count(problem: Problem, limit: int) -> int | None:
     """Of the whole net, or of its graph up to the first target. None if a subnet has more markings than the limit."""
     stop = problem.stops[0]
-    stopped = problem.subnets.named_in(stop) if stop else frozenset()
+    stopped = problem.subnets.named_in(stop) if stop else frozenset[int]()
     try:
         if problem.subnets.count < 2 or len(stopped) == problem.subnets.count or problem.has_graph(stop):
             return problem.counts(problem.graph(stop, limit))[0]
+        parts: list[tuple[Problem, Expression | None]]
         parts = [(problem.part(frozenset([k]), {}), None) for k in range(problem.subnets.count) if k not in stopped]
         parts += [(problem.part(stopped, {}), stop)] if stopped else []
         return math.prod(part.counts(part.graph(passage, limit))[0] for part, passage in parts)
@@ -86,6 +87,8 @@ def tangible_count(problem: Problem, limit: int) -> int | None:
 
 
 class _Splitter:
+    """Writes each primitive of a problem as a step of one circuit."""
+
     def __init__(self, problem: Problem, transient: bool) -> None:
         self._problem = problem
         self._subnets: Subnets = problem.subnets
