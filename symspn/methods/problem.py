@@ -50,11 +50,12 @@ class Problem:
         measures: Mapping[str, Expression],
         symbolic: Collection[str] = (),
         options: Options | None = None,
+        scope: Callable[..., Scope] = Scope,
     ) -> None:
         self.options = options or Options()
         self.values = dict(values)
         self.names = Names(net, measures, values)
-        self.scope = Scope(self.names.parameters, symbolic, self.names.signed)
+        self.scope = scope(self.names.parameters, symbolic, self.names.signed)
         self.scope.moments = self.names.moments
         self._bind(copy.copy(net), measures)
 

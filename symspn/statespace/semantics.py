@@ -157,6 +157,17 @@ class Semantics:
         with self.blame(t):
             return self.scope.value(self._pace[t])
 
+    def pace_expression(self, t: int) -> Expression:
+        """That of one server."""
+        return self._pace[t]
+
+    def arcs(self, t: int, kind: str) -> Mapping[int, int | Expression]:
+        """The multiplicities of its input, output or inhibit arcs, by place."""
+        return self._arcs[t][kind]
+
+    def priority(self, t: int) -> sp.Expr:
+        return self._priority[t]
+
     def has_several_clocks(self, t: int, tokens: Tokens) -> Mask:
         if self._servers[t] == 1:
             return np.zeros(tokens.shape[1], dtype=bool)

@@ -62,10 +62,17 @@ def pri(chain: Chain, disabling: Collection[int], starts: Collection[int], race:
 def _given(
     w: sp.Expr, chain: Chain, disabling: Collection[int], starts: Collection[int], outcome: Outcome
 ) -> PeriodSolver:
-    """The period with the sample w, as a chain whose states are the starts of attempts and the disabling states."""
-    field = chain.field
+    """The period with the sample w."""
     constant = Race({outcome: Law(impulses=((w, sp.S.One),))})
-    attempt = prs(chain.without(disabling), FiringTime(field, constant, lambda _: None))
+    attempt = prs(chain.without(disabling), FiringTime(chain.field, constant, lambda _: None))
+    return repeated(attempt, chain, disabling, starts, outcome)
+
+
+def repeated(
+    attempt: PeriodSolver, chain: Chain, disabling: Collection[int], starts: Collection[int], outcome: Outcome
+) -> PeriodSolver:
+    """Attempts until one succeeds, as a chain whose states are the starts of attempts and the disabling states."""
+    field = chain.field
     waiting = {state: chain.outflow[state] for state in disabling}
     restarts = {after for state in waiting for after in chain.rates[state] if after not in waiting}
     attempts = {state: attempt({state: field.one}) for state in sorted({*starts, *restarts})}

@@ -11,6 +11,8 @@ Source: Bobbio and Telek, "Non-Exponential Stochastic Petri Nets: an Overview of
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from symspn.calculus.linear import Matrix, Sojourns, Vector, add_to, product, restricted
 from symspn.symbolic.chain import Chain, FiringTime, PeriodMeans, PeriodSolver
 from symspn.symbolic.prd import prd
@@ -36,9 +38,14 @@ class Excursions:
 
 
 def prs(chain: Chain, firing: FiringTime) -> PeriodSolver:
+    return with_excursions(chain, lambda beta: prd(beta, firing))
+
+
+def with_excursions(chain: Chain, solver: Callable[[Chain], PeriodSolver]) -> PeriodSolver:
+    """The period, from a solver for the chain β."""
     excursions = Excursions(chain)
     one = chain.field.one
-    while_running = prd(excursions.beta, firing)
+    while_running = solver(excursions.beta)
 
     def means(entry: Vector) -> PeriodMeans:
         stay = excursions.pause(entry)

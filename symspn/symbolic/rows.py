@@ -9,8 +9,8 @@ The nesting is our own.
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Mapping
+from collections import Counter, deque
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,6 +30,8 @@ from symspn.symbolic.pri import pri
 from symspn.symbolic.prs import prs
 from symspn.symbolic.restarts import demand_finite_mean, endless_classes
 from symspn.symbolic.unspecified import note_race
+
+Kind = Callable[[Periods, Subordinated, Field, sp.Expr, Vector], "PeriodRows"]
 
 
 @dataclass
@@ -58,16 +60,20 @@ class Row:
             add_to(self.moves, {marking: weight}, factor)
 
 
-def kernel_rows(periods: Periods, field: Field, s: sp.Expr = sp.S.Zero, aging: Vector | None = None) -> dict[int, Row]:
+def kernel_rows(
+    periods: Periods, field: Field, s: sp.Expr = sp.S.Zero, aging: Vector | None = None, kind: Kind | None = None
+) -> dict[int, Row]:
     """The rows of the states that can be reached: a clock that never wins a race leads nowhere.
 
-    `aging` is added to s in some markings, to transform the ages of outer clocks as well.
+    `aging` is added to s in some markings, to transform the ages of outer clocks as well. `kind` solves the periods
+    in place of `exact_rows`.
     """
     periods.refuse_overlap()
     graph = periods.graph
     aging = aging or {}
     dominated = {start: period for period in periods.dominated for start in period.starts.tolist()}
-    solvers: dict[Period, _PeriodRows] = {}
+    solvers: dict[Period, PeriodRows] = {}
+    counts = Counter[Period]()
     rows: dict[int, Row] = {}
     waiting = deque(periods.starts.tolist())
     while waiting:
@@ -78,17 +84,21 @@ def kernel_rows(periods: Periods, field: Field, s: sp.Expr = sp.S.Zero, aging: V
             period = dominated[state]
             if period not in solvers:
                 process = Subordinated(graph, period)
-                kind = _ConcurrentRows if process.is_concurrent else _ChainRows
                 with process.blame():
-                    solvers[period] = kind(periods, process, field, s, aging)
+                    solvers[period] = (kind or exact_rows)(periods, process, field, s, aging)
             # The first row also pays for the transforms; the later ones are a fair sample of the rest.
-            done = sum(start in rows for start in period.starts.tolist())
+            done = counts[period]
+            counts[period] += 1
             with field.budget.repeated((len(period.starts) - done - 1) / 2 if done else 0):
                 rows[state] = solvers[period].row(state)
         else:
             rows[state] = _memoryless_row(periods, state, field, s, aging)
         waiting += rows[state].moves
     return dict(sorted(rows.items()))
+
+
+def exact_rows(periods: Periods, process: Subordinated, field: Field, s: sp.Expr, aging: Vector) -> PeriodRows:
+    return (_ConcurrentRows if process.is_concurrent else ChainRows)(periods, process, field, s, aging)
 
 
 def chain_of(rows: Mapping[int, Row], field: Field, speed: Vector) -> Chain:
@@ -110,7 +120,7 @@ def _memoryless_row(periods: Periods, state: int, field: Field, s: sp.Expr, agin
     return row
 
 
-def _speeds(process: Subordinated, field: Field) -> Vector:
+def speeds(process: Subordinated, field: Field) -> Vector:
     graph = process.graph
     return {int(graph.source[edge]): field(graph.pace[edge]) for edge in process.speed_edges}
 
@@ -118,7 +128,7 @@ def _speeds(process: Subordinated, field: Field) -> Vector:
 def demand_finite_mean_period(process: Subordinated) -> None:
     """Refuse a period of infinite mean, for a method that would not notice by itself that an integral diverges."""
     with process.blame():
-        _demand_finite_restarts(process, Field())
+        demand_finite_restarts(process, Field())
         if process.period.nested is not None and not process.is_concurrent:
             for inner in process.period.nested.dominated:
                 demand_finite_mean_period(Subordinated(process.graph, inner))
@@ -127,7 +137,7 @@ def demand_finite_mean_period(process: Subordinated) -> None:
                 law.moment(1, sp.S.Zero, partial(_demand_finite_delay, process.graph.semantics.scope))
 
 
-def _demand_finite_restarts(process: Subordinated, field: Field) -> bool:
+def demand_finite_restarts(process: Subordinated, field: Field) -> bool:
     """Refuse a pri period of infinite mean, or note the condition. Returns whether there was anything to ask."""
     if not len(process.restarting):
         return False
@@ -144,7 +154,7 @@ def _demand_finite_restarts(process: Subordinated, field: Field) -> bool:
             outflow[graph.source[edge]] += field(graph.pace[edge])
             if stays:
                 add_to(rates[graph.source[edge]], {int(graph.target[edge]): field(graph.pace[edge])}, field.one)
-    chain = Chain(field, rates, outflow, _speeds(process, field))
+    chain = Chain(field, rates, outflow, speeds(process, field))
     disabling = set(process.restarting.tolist())
     classes = endless_classes(chain, disabling, set(graph.source[period.concluding].tolist()))
     for members in classes:
@@ -156,7 +166,7 @@ def _demand_finite_delay(scope: Scope, margin: sp.Expr) -> None:
     scope.demand(margin, NoAnswerError("the mean of its delay is infinite; use a lighter tail, or Truncated"))
 
 
-class _PeriodRows:
+class PeriodRows:
     """The rows of the periods that one set of clocks dominates."""
 
     def __init__(self, periods: Periods, process: Subordinated, field: Field, s: sp.Expr, aging: Vector) -> None:
@@ -206,14 +216,14 @@ class _PeriodRows:
             _demand_finite_delay(self._scope, margin)
 
 
-class _ConcurrentRows(_PeriodRows):
+class _ConcurrentRows(PeriodRows):
     """The dominant clock runs beside nested ones. These are solved with θ for its age, which `AtFiring` inverts."""
 
     def _prepare(self, aging: Vector) -> None:
         field = self._field
         age = sp.Dummy("theta", positive=True)
         self._age = field(age)
-        self._speed = _speeds(self._process, field)
+        self._speed = speeds(self._process, field)
         aging = dict(aging)
         add_to(aging, self._speed, self._age)
         self._rows = self._inner_rows(aging)
@@ -238,15 +248,15 @@ class _ConcurrentRows(_PeriodRows):
         return Row(moves, exits, stay, fired, self._field.one), {self._process.period.dominant: due}
 
 
-class _ChainRows(_PeriodRows):
+class ChainRows(PeriodRows):
     """The dominant clocks run in states without other memory, so the policies' formulas apply as they stand."""
 
     def _prepare(self, aging: Vector) -> None:
         process = self._process
         field = self._field
-        self._may_diverge = self._s == 0 and not aging and _demand_finite_restarts(process, field)
+        self._may_diverge = self._s == 0 and not aging and demand_finite_restarts(process, field)
         self._rows = self._inner_rows(aging)
-        chain = chain_of(self._rows, field, _speeds(process, field))
+        chain = chain_of(self._rows, field, speeds(process, field))
         self._solver: PeriodSolver
         if disabling := self._rows.keys() & set(process.restarting.tolist()):
             self._solver = pri(chain, disabling, process.period.starts.tolist(), process.race)

@@ -26,21 +26,28 @@ def visits(
     periods: Periods, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool = False, s: sp.Expr = sp.S.Zero
 ) -> dict[int, Visit]:
     """The embedded chain with its rewards. `by_marking` adds the time in each marking, keyed by its number."""
+    with field.budget.on_kernels(may_extend=lambda: len(field.generators) <= _FEW_INDETERMINATES):
+        return visits_of(kernel_rows(periods, field, s), periods, field, rewards, by_marking)
+
+
+def visits_of(
+    rows: Mapping[int, Row], periods: Periods, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool
+) -> dict[int, Visit]:
     vanishing = periods.graph.vanishing
+    positions = {key: {edge: k for k, edge in enumerate(reward.edges.tolist())} for key, reward in rewards.items()}
 
     def visit(row: Row) -> Visit:
         tangible = {marking: time for marking, time in row.stay.items() if not vanishing[marking]}
         gains: dict[Hashable, object] = {TIME: field.sum(tangible.values())}
         for key, reward in rewards.items():
             earned = field.sum(time * field(reward.rate[marking]) for marking, time in row.stay.items())
-            firings = ((k, row.fired.get(edge)) for k, edge in enumerate(reward.edges.tolist()))
-            gains[key] = earned + field.sum(count * field(reward.impulse[k]) for k, count in firings if count)
+            firings = ((positions[key][edge], count) for edge, count in row.fired.items() if edge in positions[key])
+            gains[key] = earned + field.sum(count * field(reward.impulse[k]) for k, count in firings)
         if by_marking:
             gains.update(tangible.items())
         return Visit(row.moves, {key: gain for key, gain in gains.items() if gain})
 
-    with field.budget.on_kernels(may_extend=lambda: len(field.generators) <= _FEW_INDETERMINATES):
-        return {state: visit(row) for state, row in kernel_rows(periods, field, s).items()}
+    return {state: visit(row) for state, row in rows.items()}
 
 
 def targets(periods: Periods) -> set[int]:

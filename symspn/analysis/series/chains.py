@@ -1,0 +1,198 @@
+"""The primitives of the measures as series: from the whole marking graph, or from its likely part alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from fractions import Fraction
+from functools import cache, cached_property
+from typing import Any, cast
+
+import numpy as np
+import sympy as sp
+
+from symspn.analysis.series.limits import LimitScope
+from symspn.calculus.expansion import Expansion
+from symspn.calculus.field import Field
+from symspn.calculus.graphs import closed_blocks
+from symspn.calculus.series import NoSeriesError, Order, Series, TooFewTermsError
+from symspn.errors import located
+from symspn.methods.problem import Problem
+from symspn.model.expression import Expression
+from symspn.model.primitives import Throughput, kind_of
+from symspn.statespace.boxes import Range, Ranges
+from symspn.statespace.likely import Costs, Likely, explore_likely
+from symspn.statespace.periods import Period, Periods, find_periods, without_constant_samples
+from symspn.statespace.rewards import Reward, reward_of
+from symspn.statespace.way_back import Verdict, WayBack
+from symspn.symbolic import elimination, solve
+from symspn.symbolic.censoring import Censored, Truncated
+from symspn.symbolic.elimination import TIME, Visit
+from symspn.symbolic.moments import Moments, NoSplitError
+from symspn.symbolic.perturbed import SeriesKernels
+from symspn.symbolic.rows import PeriodRows
+
+# For each primitive its series, or None for an infinite mean time.
+Found = dict[Hashable, Series | None]
+ASSUMED = sp.Symbol("every marking has a way back to the likely ones on which nothing is rare")
+_WIDTH_FOR_ORDERS = 6  # enough for the cancellations in a rate such as 1 - exp(-lam*d)
+
+
+class NoWayBackError(NoSeriesError):
+    """A marking that the graph lacks may matter."""
+
+
+class WholeChain:
+    """The elimination on the whole graph, of the net or up to a passage. Each entry has the ring's width."""
+
+    def __init__(self, problem: Problem, passage: Expression | None, limit: int) -> None:
+        problem.periods(passage, limit).refuse_overlap()
+        self._periods = problem.simplest_periods(passage)
+        self._passage = passage
+        self._rewards = problem.rewards() if passage is None else {}
+        self._exact: dict[Period, PeriodRows] = {}
+
+    def solve(self, ring: Expansion, scope: LimitScope, limit: int) -> Found:
+        rows = SeriesKernels(ring, scope, self._exact).rows(self._periods)
+        visits = solve.visits_of(rows, self._periods, cast(Field, ring), self._rewards, by_marking=False)
+        if self._passage is not None:
+            return {self._passage: elimination.mean_time(visits, solve.targets(self._periods), Truncated(ring))}
+        return dict.fromkeys(self._rewards, ring.zero) | elimination.long_run(visits, Truncated(ring))
+
+
+class LikelyChain:
+    """The same from the markings whose depth is below the ring's width, with a rest for all the others.
+
+    The `base` is the order of the fastest rates, so a fast step takes a time of the order −base.
+    """
+
+    def __init__(self, problem: Problem, passage: Expression | None, field: Field) -> None:
+        self._problem = problem
+        self._passage = passage
+        self._stop = None if passage is None else passage.operands[0]
+        self._scope = cast(LimitScope, problem.scope)
+        self._ring = Expansion(field, _WIDTH_FOR_ORDERS, self._scope.limit, self._scope)
+        self._order = cache(self._whole_order)
+        self._ranges = Ranges(problem.semantics)
+        self.may_assume = False
+        self.markings = 0
+        semantics = problem.semantics
+        own = {t: -self._unit(t) if t in semantics.laws else 0 for t in np.flatnonzero(~semantics.immediate).tolist()}
+        paces = {t: self._range(semantics.pace_expression(t)).plus(Range(x, x)) for t, x in own.items()}
+        self._base = min((pace.low for pace in paces.values()), default=0)
+        if any(paces[t].high != self._base for t in semantics.general):
+            raise NoSeriesError("a general delay is long beside the fastest ones, so that every marking may matter")
+        self._costs = Costs(semantics, lambda pace: self._order(pace) or 0, {t: x - self._base for t, x in own.items()})
+
+    def solve(self, ring: Expansion, scope: LimitScope, limit: int) -> Found:
+        depth = ring.width - 1
+        likely = explore_likely(self._costs, self._stop, depth, limit)
+        self.markings = len(likely.graph)
+        periods = find_periods(likely.graph)
+        simpler = without_constant_samples(periods)
+        periods = simpler if simpler.overlap is None else periods
+        periods.refuse_overlap()
+        if not likely.is_whole:
+            self._demand_way_back(likely, scope)
+        rewards = self._rewards(likely)
+        rows = SeriesKernels(ring, scope, {}, lambda state: ring.width - int(likely.depths[state])).rows(periods)
+        visits = self._scaled(solve.visits_of(rows, periods, cast(Field, ring), rewards, by_marking=False), periods)
+        end = len(likely.graph)
+        if self._passage is not None:
+            visits = _with_one_target(visits, solve.targets(periods), end)
+        homes = self._homes(visits, likely)
+        censored = Censored(visits, homes, ring, depth)
+        units = {TIME: -self._base} | {primitive: self._least_gain(primitive) for primitive in rewards}
+        chain = {home: Visit({}, {}) if home == end else censored.visit(home, units) for home in homes}
+        if self._passage is not None:
+            return {self._passage: elimination.mean_time(chain, {end}, Truncated(ring))}
+        return cast(Found, elimination.long_run(chain, Truncated(ring)))
+
+    @cached_property
+    def _way_back(self) -> WayBack:
+        return WayBack(self._costs, self._stop, self._order)
+
+    def _demand_way_back(self, likely: Likely, scope: LimitScope) -> None:
+        semantics = self._problem.semantics
+        verdict = self._way_back.verdict(likely)
+        if verdict.stuck is not None:
+            raise NoWayBackError(
+                f"marking {verdict.stuck} has no fast way back and is not ruled out, so that the rare markings may matter"
+            )
+        for t in semantics.general:
+            with semantics.blame(t):
+                Moments(semantics.laws[t], self._ring, scope).finite(1)
+            # A sample that is kept may be preempted for too long, far from the start.
+            if semantics.transitions[t].policy.restarts and semantics.laws[t].pieces:
+                verdict = Verdict(verdict.is_proved and all(piece.high is not sp.oo for piece in semantics.laws[t].pieces))
+        if not verdict.is_proved:
+            if not self.may_assume:
+                raise NoSeriesError("its structure does not show that every marking has a fast way back")
+            scope.assume(ASSUMED)
+
+    def _rewards(self, likely: Likely) -> dict[Hashable, Reward]:
+        rewards: dict[Hashable, Reward] = {}
+        for primitive in self._problem.averages if self._passage is None else ():
+            with located("measures", self._problem.measures.user_of(primitive)):
+                rewards[primitive] = reward_of(primitive, likely.graph)
+        return rewards
+
+    def _scaled(self, visits: dict[int, Visit], periods: Periods) -> dict[int, Visit]:
+        """With fast weights of order 0. Those of a period are probabilities already."""
+        for state in visits.keys() & set(periods.memoryless.tolist()):
+            visit = visits[state]
+            order = min(x.order for x in visit.moves.values()) if periods.graph.vanishing[state] else self._base
+            if order:
+                visits[state] = visit.mapped(lambda series, order=order: series.shifted(-order))  # type: ignore[misc]
+        return visits
+
+    def _homes(self, visits: Mapping[int, Visit], likely: Likely) -> list[int]:
+        """One state of each class that the moves of order 0 do not leave; and the start of a passage."""
+        if any(weight.rest <= 0 for visit in visits.values() for weight in visit.moves.values()):
+            raise TooFewTermsError
+        fast = {state: [j for j, weight in visit.moves.items() if weight.order <= 0] for state, visit in visits.items()}
+        homes = [min(members) for members in closed_blocks(fast)]
+        if any(home < len(likely.graph) and likely.depths[home] for home in homes):
+            raise NoSeriesError("its delays close a way back that its marking graph has")
+        return homes if self._passage is None else sorted({0, len(likely.graph), *homes})
+
+    def _least_gain(self, primitive: Any) -> Order:
+        """The order of what a fast step can earn in any marking."""
+        worth = self._range(kind_of(primitive).reward(primitive)).low
+        return worth if Throughput.matches(primitive) else worth - self._base
+
+    def _range(self, node: Expression) -> Range:
+        found = self._ranges.order(node, [Range(0, math.inf)] * len(self._problem.semantics.places), self._order)
+        if not math.isfinite(found.low):
+            raise NoSeriesError(f"the order of {node} is not known in every marking")
+        return found
+
+    def _unit(self, t: int) -> int:
+        try:
+            return _whole(Moments(self._problem.semantics.laws[t], self._ring, self._scope.branch()).unit)
+        except (NoSplitError, TooFewTermsError):
+            raise NoSeriesError("a delay has parts of several orders, so that every marking may matter") from None
+
+    def _whole_order(self, value: sp.Expr) -> int | None:
+        """None for a value without ε."""
+        if not self._ring.moves(value):
+            return None
+        series = self._ring(value)
+        return _whole(series.order) if series else 0
+
+
+def _whole(order: Order) -> int:
+    if not (isinstance(order, int | Fraction) and order == int(order)):
+        raise NoSeriesError("a rate or a reward is of an order that is no whole number")
+    return int(order)
+
+
+def _with_one_target(visits: dict[int, Visit], targets: set[int], end: int) -> dict[int, Visit]:
+    """With the state `end` in place of all the targets."""
+    merged = {end: Visit({}, {})}
+    for state in visits.keys() - targets:
+        moves = {after: weight for after, weight in visits[state].moves.items() if after not in targets}
+        if last := [weight for after, weight in visits[state].moves.items() if after in targets]:
+            moves[end] = last[0].ring.sum(last)
+        merged[state] = Visit(moves, visits[state].gains)
+    return merged

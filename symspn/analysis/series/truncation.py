@@ -1,0 +1,161 @@
+"""What a `Formula` holds of a series: its terms in rising order, its rests, and what they are true under."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import cast
+
+import sympy as sp
+
+from symspn.analysis.series.chains import ASSUMED
+from symspn.analysis.series.limits import LimitScope, in_limit
+from symspn.analysis.series.search import Expanded, Search
+from symspn.calculus.series import EXACT, NoSeriesError, Series, parts_of
+from symspn.errors import ModelError, quoted, warn
+from symspn.methods.problem import Problem
+from symspn.model.moments import moment_name, named_moment
+from symspn.model.scope import ShapeParametersError, holds
+from symspn.printing import text
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """`terms` and `rests` are by measure, in the problem's own symbols.
+
+    The scope of the `problem` has the conditions that values can be checked against. The `regime` has those that hold
+    by themselves near the limit, and `unchecked` those that no value can show.
+    """
+
+    problem: Problem
+    terms: Mapping[str, list[sp.Expr]]
+    rests: Mapping[str, sp.Expr]
+    regime: list[sp.Basic]
+    unchecked: list[sp.Basic]
+
+    def sums(self) -> dict[str, sp.Expr]:
+        return {name: sp.Add(*terms) for name, terms in self.terms.items()}
+
+    def exported(self) -> dict[str, list[sp.Expr]]:
+        return {name: list(map(self.problem.exported, terms)) for name, terms in self.terms.items()}
+
+    def orders(self) -> dict[str, sp.Expr]:
+        """SymPy would rebuild an `Order` by its own `series`, so its parts are exported one by one."""
+        return {
+            name: sp.Expr.__new__(sp.Order, *map(self.problem.exported, rest.args)) if rest.args else rest
+            for name, rest in self.rests.items()
+        }
+
+    def remark(self, name: str) -> str:
+        """What the value of a measure leaves out."""
+        rest = self.rests[name]
+        return f"a truncated series, without its rest O({text.plain(rest.args[0])})" if rest.args else "a series that ends"
+
+    def check_regime(self, point: Mapping[sp.Basic, sp.Expr]) -> None:
+        for condition in self.regime:
+            if condition.free_symbols <= point.keys() and not holds(condition, point):
+                warn(f"the series is that of the case {text.plain(condition)}, and these values are not in it")
+
+
+class SeriesValues(dict[str, float]):
+    """Values of series, which say so when they are shown."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}  # of the truncated series"
+
+
+def truncated(plain: Problem, points: Mapping[str, sp.Expr], count: int, budget: float | None) -> Truncation:
+    """The first `count` terms of each measure of a problem."""
+    try:
+        problem = in_limit(plain, points, plain.selection)
+        search = Search(problem, points, count, budget)
+        found = search.run()
+    except ShapeParametersError as shape:
+        shape.names = shape.names - points.keys() or shape.names
+        if shaping := sorted(shape.names & points.keys()):
+            raise ModelError(f"{quoted(shaping)} fixes the shape of the net, so there is no series in it") from None
+        raise
+    scope = cast(LimitScope, problem.scope)
+    terms: dict[str, list[sp.Expr]] = {}
+    rests: dict[str, sp.Expr] = {}
+    conditions = list(scope.conditions)
+    for name, expanded in found.items():
+        conditions += [*expanded.conditions, *_finite_moments(problem, expanded, count)]
+        if not isinstance(series := expanded.value, Series):
+            terms[name] = [series]
+            rests[name] = sp.S.Zero
+            continue
+        first = series.terms[:count]
+        search.derivation.note_poles(coefficient for _, coefficient in first)
+        terms[name] = [_merged(search.derivation.tidy(c), scope.limit.size(order)) for order, c in first]
+        rests[name] = scope.limit.rest(series.terms[count][0] if len(series.terms) > count else series.rest)
+    if ASSUMED in conditions:
+        warn(f"the net is too large to check that {ASSUMED}; the series is wrong if it is not so")
+    return Truncation(problem, terms, rests, *_sorted_out([*conditions, *scope.conditions], scope))
+
+
+def _merged(coefficient: sp.Expr, size: sp.Expr) -> sp.Expr:
+    """Their product. A bare power of the limit's symbol would be multiplied into a sum."""
+    return coefficient * size
+
+
+def _finite_moments(problem: Problem, expanded: Expanded, count: int) -> Iterator[sp.Basic]:
+    """For each unspecified law, the highest moment that its terms and the order of their rest may need."""
+    if not isinstance(series := expanded.value, Series) or not series.terms:
+        return
+    field = series.ring.field
+    shown = series.terms[: count + 1]
+    used = [field.generators[k] for _, value in shown for part in value.parts for k in field.quantities(part)]
+    # Moments can cancel from a coefficient although a heavy tail would show at that order.
+    span = parts_of(series.terms[count][0] if len(shown) > count else series.rest)[1] if series.rest != EXACT else None
+    reach = span - parts_of(series.order)[1] + 1 if span is not None else sp.S.One
+    for law in sorted(problem.names.unspecified):
+        highest = _highest_moment(law, used)
+        highest += bool(highest and len(shown) <= count and span is not None)
+        computed = _highest_moment(law, field.generators)
+        highest = max(highest, min(computed, int(reach)) if reach.is_Rational else computed)
+        if highest > 1:
+            yield sp.Lt(sp.Symbol(moment_name(law, highest), positive=True), sp.oo, evaluate=False)
+
+
+def _highest_moment(law: str, quantities: list[sp.Expr]) -> int:
+    named = (named_moment(symbol.name) for quantity in quantities for symbol in quantity.free_symbols)
+    return max((order for own, order in named if own == law), default=0)
+
+
+def _sorted_out(conditions: list[sp.Basic], scope: LimitScope) -> tuple[list[sp.Basic], list[sp.Basic]]:
+    """The regime and the unchecked conditions. The others are left in the scope, alone."""
+    regime = []
+    unchecked = []
+    scope.forget_conditions()
+    for condition in dict.fromkeys(conditions):
+        if condition.is_Symbol or (condition.has(sp.oo) and not condition.lhs.atoms(sp.Function, sp.Integral)):
+            unchecked.append(condition)
+        elif condition.has(sp.oo) or isinstance(condition, sp.Ne):
+            scope.assume(condition)
+        elif not condition.free_symbols.isdisjoint(scope.limit.points) and _holds_in_limit(condition, scope):
+            regime.append(condition)
+        elif isinstance(condition, sp.Gt | sp.Lt):
+            scope.assume_positive(condition.gts - condition.lts)
+        else:
+            scope.assume(condition)
+    highest = {named_moment(x.lhs.name)[0]: x for x in sorted(filter(_is_on_moment, unchecked), key=_moment_order)}
+    return regime, [*highest.values(), *(x for x in unchecked if not _is_on_moment(x))]
+
+
+def _is_on_moment(condition: sp.Basic) -> bool:
+    return bool(condition.is_Relational and condition.lhs.is_Symbol)
+
+
+def _moment_order(condition: sp.Rel) -> int:
+    return named_moment(condition.lhs.name)[1]
+
+
+def _holds_in_limit(condition: sp.Basic, scope: LimitScope) -> bool:
+    """Whether it does for all values of the other symbols. If it holds for none, the series means nothing."""
+    if not isinstance(condition, sp.Gt | sp.Lt | sp.Ge | sp.Le):
+        return False
+    leading = scope.leading(condition.gts - condition.lts)
+    if leading is not None and leading.is_negative:
+        raise NoSeriesError(f"the measures exist only where {text.plain(condition)}, which fails in the limit")
+    return bool(leading is not None and leading.is_positive)
