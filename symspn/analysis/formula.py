@@ -15,9 +15,11 @@ from symspn.analysis.advice import advising
 from symspn.analysis.attempts import forgiving, symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.results import ByMeasure, Frozen
+from symspn.analysis.series.limits import Variables, count_of, points_of
+from symspn.analysis.series.truncation import SeriesValues, Truncation, truncated
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.balls import is_sharp, to_float, with_rising_precision
-from symspn.errors import ModelError, SymspnError, UnsolvableError, unknown
+from symspn.errors import ModelError, NoAnswerError, SymspnError, UnsolvableError, unknown
 from symspn.methods.problem import Problem
 from symspn.model.distributions import Distribution
 from symspn.model.grammar import Quantity
@@ -29,6 +31,7 @@ from symspn.model.substitution import laws_among
 from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import python, text
 from symspn.printing.text import fixed_text
+from symspn.printing.series import series_latex, series_text
 from symspn.statespace.marking import Marking
 
 if TYPE_CHECKING:
@@ -54,6 +57,9 @@ class Formula(ByMeasure[sp.Expr]):
         `Marking` → the closed form of its probability.
     steps : Steps
         The derivation, from the markings to the measures. It is computed when first used.
+    order : mapping
+        The rest of each measure's series, as a SymPy `Order`; or 0 where nothing is left out. The expressions, and
+        the numbers and code that come from them, are those of the truncated series.
 
     Examples
     --------
@@ -76,6 +82,11 @@ class Formula(ByMeasure[sp.Expr]):
     # The same analysis with other values, and what it gave for some laws.
     _again: Callable[[Values], Formula] = field(kw_only=True)
     _specified: dict[Hashable, Formula] = field(default_factory=dict, init=False)
+    _series: Truncation | None = field(default=None, kw_only=True)
+
+    @property
+    def order(self) -> Mapping[str, sp.Expr]:
+        return Frozen(self._series.orders() if self._series else dict.fromkeys(self, sp.S.Zero))
 
     @cached_property
     def steps(self) -> Steps:
@@ -88,14 +99,20 @@ class Formula(ByMeasure[sp.Expr]):
         """The measures at these values and the defaults, to the precision of a float however much cancels.
 
         The values may give each `General` law a distribution. On the very edge of a condition, where a tie may
-        decide otherwise, the net is solved anew.
+        decide otherwise, the net is solved anew. A series gives the sum of its terms, and never solves the net.
         """
-        return self._evaluated(list(self), values)
+        found = self._evaluated(list(self), values)
+        return SeriesValues(found) if self._series else found
 
     def function(self, name: str) -> Callable[..., float]:
         """One measure as a function of the parameters, by keyword."""
         self[name]
-        return lambda **values: self._evaluated([name], values)[name]
+
+        def measure(**values: Any) -> float:
+            return self._evaluated([name], values)[name]
+
+        measure.__doc__ = f"{name}: {self._series.remark(name)}" if self._series else name
+        return measure
 
     def python(self) -> str:
         """The source of a module with one function for each measure. It needs only mpmath."""
@@ -105,12 +122,20 @@ class Formula(ByMeasure[sp.Expr]):
         }
         *conditions, landmarks = self._problem.exported(sp.Tuple(*scope.conditions, sp.Tuple(*scope.landmarks)), False)
         unchecked = [text.plain(condition) for condition in smoothness(self._problem, self.values())]
-        return python.module(formulas, conditions, scope.defaults, landmarks, unchecked)
+        remarks = {}
+        if series := self._series:
+            unchecked += [text.plain(condition) for condition in (*series.regime, *series.unchecked)]
+            remarks = {name: series.remark(name) for name in self}
+        return python.module(formulas, conditions, scope.defaults, landmarks, unchecked, remarks)
 
     def latex(self) -> str:
+        if self._series:
+            return series_latex(self._series.exported(), self.order, self.conditions)
         return text.equations_latex(self, self.conditions)
 
     def __str__(self) -> str:
+        if self._series:
+            return series_text(self._series.exported(), self.order, self.conditions) + fixed_text(self.fixed)
         return text.equations_text(self, self.conditions) + fixed_text(self.fixed)
 
     def _evaluated(self, names: list[str], values: Values) -> dict[str, float]:
@@ -142,7 +167,9 @@ class Formula(ByMeasure[sp.Expr]):
         broken = [condition for condition in conditions if not holds(condition, point)]
         for condition in (condition for condition in broken if not is_on_edge(condition, point)):
             raise ModelError(f"the formula holds only where {text.plain(condition)}; for these values use steady_state")
-        if broken:
+        if self._series:
+            self._series.check_regime(numbers)
+        elif broken:
             return self._solved(names, given)
         balls = with_rising_precision(
             lambda evaluate: {name: evaluate.real(self._internal[name]) for name in names if self[name] is not sp.oo},
@@ -152,6 +179,8 @@ class Formula(ByMeasure[sp.Expr]):
         )
         if all(map(is_sharp, balls.values())):
             return {name: to_float(balls[name])[0] if name in balls else math.inf for name in names}
+        if self._series:
+            raise NoAnswerError("a term of the series is singular at these values; derive it again with them in --set")
         return self._solved(names, given)
 
     def _with_laws(self, names: list[str], laws: dict[str, Distribution], values: Values) -> dict[str, float]:
@@ -163,7 +192,9 @@ class Formula(ByMeasure[sp.Expr]):
                 self._specified[key] = self._again(problem.values | laws)
             return self._specified[key]._evaluated(names, values)
         except SymspnError:
-            pass  # it may need the values, to fix a shape or to pick another case
+            if self._series:
+                raise
+        # It may need the values, to fix a shape or to pick another case.
         given = laws | parsed_values(values)
         try:
             return self._again(problem.values | given)._evaluated(names, None)
@@ -181,7 +212,15 @@ class Formula(ByMeasure[sp.Expr]):
 
 @taking_laws
 @forgiving
-def formula(net: Net, *, values: Values = None, measures: Selection = None, budget: float | None = None) -> Formula:
+def formula(
+    net: Net,
+    *,
+    values: Values = None,
+    measures: Selection = None,
+    budget: float | None = None,
+    series: Variables = None,
+    terms: int | None = None,
+) -> Formula:
     """The closed form of each steady-state measure.
 
     Parameters stay symbols, but for those in `values` and those that fix the net's shape. Where the form depends
@@ -198,6 +237,11 @@ def formula(net: Net, *, values: Values = None, measures: Selection = None, budg
         that apply.
     budget : float, optional
         The most products of terms to compute before refusing. The default, 5e8, is some seconds of work.
+    series : str or list, optional
+        Give only the leading terms, as a parameter goes to 0 ("lam") or to infinity ("T=inf"). Several
+        ("lam1,lam2") go together, in fixed ratios. It needs no closed form, and of a large net only the likely markings.
+    terms : int, default 1
+        How many terms of the series, not counting those that are 0.
 
     Returns
     -------
@@ -214,9 +258,16 @@ def formula(net: Net, *, values: Values = None, measures: Selection = None, budg
     >>> net.measure("availability", "P(up == 1)")
     >>> spn.formula(net)["availability"]
     1/(d*lam + 1)
+    >>> spn.formula(net, series="lam", terms=2)
+    availability = 1 - d*lam + O(lam^2)
     """
     with blaming(net):
         chosen = steady_only(selected(net, measures), asked_for=measures is not None)
+        if series is not None:
+            job = partial(_expanded, series=series, terms=count_of(terms), budget=budget)
+            return symbolically(net, values, chosen, job)
+        if terms is not None:
+            raise ModelError("--terms goes with --series; name the parameter to expand in")
         return symbolically(net, values, chosen, partial(_derived, budget=budget))
 
 
@@ -235,6 +286,29 @@ def _derived(problem: Problem, budget: float | None) -> Formula:
         _probabilities=partial(_probabilities, problem, budget),
         _again=partial(_again, problem, budget=budget),
     )
+
+
+def _expanded(plain: Problem, series: Variables, terms: int, budget: float | None) -> Formula:
+    truncation = truncated(plain, points_of(series), terms, budget)
+    problem = truncation.problem
+    internal = truncation.sums()
+    formulas = {name: problem.exported(value) for name, value in internal.items()}
+    stated = (*map(problem.exported, truncation.regime), *problem.conditions(), *truncation.unchecked)
+    return Formula(
+        Frozen(formulas),
+        conditions=(*stated, *smoothness(problem, formulas.values())),
+        symbols=Frozen({name: problem.exported(symbol) for name, symbol in problem.scope.symbols.items()}),
+        fixed=Frozen(problem.fixed()),
+        _problem=problem,
+        _internal=internal,
+        _probabilities=_no_probabilities,
+        _again=partial(_again, problem, budget=budget, series=series, terms=terms),
+        _series=truncation,
+    )
+
+
+def _no_probabilities() -> Mapping[Marking, sp.Expr]:
+    raise ModelError("a series has no `probabilities`; ask for a marking as a measure, such as P(up == 2)")
 
 
 def _again(problem: Problem, values: Values, **keywords: Any) -> Formula:

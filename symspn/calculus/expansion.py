@@ -101,6 +101,12 @@ class Expansion(Ring):
             return self.term(ratio)
         return self._polynomial(top) / self._polynomial(bottom)
 
+    def with_known(self, known: Mapping[sp.Symbol, Series]) -> Expansion:
+        """The same ring, in which these symbols stand for series."""
+        other = Expansion(self.field, self.width, self.limit, self.judge, self.keeps_decays)
+        other.known |= known
+        return other
+
     def vanishes(self, coefficient: Ratio) -> bool:
         top = coefficient.parts[0]
         if len(top) < 2 or all(self.field.generators[k].is_Symbol for k in self.field.quantities(top)):

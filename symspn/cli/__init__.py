@@ -85,6 +85,8 @@ def kernels(request: Request) -> None:
     ),
     until=option(str, "--until", "T", "The last time that a formula in t holds for."),
     steps=option(bool, "--steps", None, "Show the derivation, from the markings to the measures."),
+    series=option(list[str], "--series", "NAME[=inf],...", "Only the leading terms, as these parameters go to 0 or to inf."),
+    terms=option(int, "--terms", "N", "How many terms of the series. The default is 1."),
 )
 def formula(request: Request) -> None:
     """The closed form of each measure."""
@@ -98,6 +100,10 @@ def formula(request: Request) -> None:
         raise ModelError(f"--steps derives the steady state, not --domain {domain}; `kernels` gives K(s) and E(s)")
     if request["steps"] and request.format == "python":
         raise ModelError("--steps has no format python; use table, latex, json or csv")
+    expansion = {name: request[name] for name in ("series", "terms") if request[name] not in (None, [])}
+    if expansion and domain != "steady":
+        raise ModelError(f"--series and --terms are for the steady state; they do not go with --domain {domain}")
+    keywords |= expansion
     request.check_formats(has_python=domain == "steady")
     keywords |= {"until": request["until"]} if domain == "t" else {}
     result = getattr(symspn, functions[domain])(request.net, **keywords)

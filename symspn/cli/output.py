@@ -26,6 +26,7 @@ from symspn.analysis.transform import TransientFormula
 from symspn.analysis.transient import Transient
 from symspn.calculus.sides import joined_powers
 from symspn.printing.blocks import Math, Radical
+from symspn.printing import series
 from symspn.printing.text import latex, names_in, readable
 
 
@@ -160,7 +161,23 @@ def _(result: Sensitivity) -> dict[str, Any]:
 @_object.register
 def _(result: Formula | TransientFormula) -> dict[str, Any]:
     names = names_in(result.values())
-    return {"measures": {key: _both(x, names) for key, x in result.items()}} | _context(result.conditions, result.fixed)
+    measures = _series(result) or {key: _both(x, names) for key, x in result.items()}
+    return {"measures": measures} | _context(result.conditions, result.fixed)
+
+
+def _series(result: object) -> dict[str, dict[str, str]]:
+    """The terms of each measure in rising order, and its rest; nothing unless the result is a series."""
+    if not (isinstance(result, Formula) and result._series):
+        return {}
+    names = names_in(result.values())
+    return {
+        name: {
+            "formula": series.summed(terms, readable),
+            "latex": series.in_latex(terms, result.order[name], names),
+            "order": series.readable_rest(result.order[name]),
+        }
+        for name, terms in result._series.exported().items()
+    }
 
 
 @_object.register
@@ -226,6 +243,9 @@ def _(result: Sensitivity) -> list[list[Any]]:
 def _(result: Formula | TransientFormula | Kernels) -> list[list[Any]]:
     formulas = result.entries() if isinstance(result, Kernels) else result
     conditions = " and ".join(f"({readable(condition)})" for condition in result.conditions)
+    if expanded := _series(result):
+        rows = ([name, _bracketed(x["formula"]), conditions, x["order"]] for name, x in expanded.items())
+        return [["name", "formula", "conditions", "order"], *rows]
     return [
         ["name", "formula", "conditions"],
         *([name, _bracketed(readable(x)), conditions] for name, x in formulas.items()),

@@ -144,8 +144,12 @@ def module(
     defaults: Mapping[sp.Symbol, sp.Expr],
     landmarks: Sequence[sp.Expr],
     unchecked: Sequence[str] = (),
+    remarks: Mapping[str, str] | None = None,
 ) -> str:
-    """One function for each formula. All take the same keyword arguments. Their docstrings state the `unchecked`."""
+    """One function for each formula. All take the same keyword arguments.
+
+    Their docstrings have the `remarks`, by formula, and state the `unchecked`.
+    """
     everything = sp.Tuple(*formulas.values(), *conditions)
     landmarks = [mark for mark in landmarks if mark.free_symbols <= everything.free_symbols and not mark.has(Peaks)]
     code = _Printer(landmarks)
@@ -161,9 +165,10 @@ def module(
     proviso = ", provided that " + " and ".join(unchecked) if unchecked else ""
     parts = [resources.files(__package__).joinpath("runtime.py").read_text(encoding="utf-8")]
     for name, formula in formulas.items():
+        remark = f": {remarks[name]}" if remarks else ""
         lines = [
             f"def {functions(name, name)}({', '.join(['*', *arguments] if arguments else [])}):",
-            f"    {name + proviso!r}",
+            f"    {name + remark + proviso!r}",
         ]
         parts.append("\n".join(["@closed_form", *lines, *requirements, f"    return {code(formula)}", ""]))
     return "\n\n".join(parts)

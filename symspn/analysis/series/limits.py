@@ -80,6 +80,10 @@ class LimitScope(Scope):
         other._is_strict = dict(self._is_strict)
         return other
 
+    def forget_conditions(self) -> None:
+        self._conditions = {}
+        self._is_strict = {}
+
     def default_sign(self, value: sp.Expr) -> int | None:
         if value.free_symbols.isdisjoint(self.limit.points) or value.is_infinite:
             return super().default_sign(value)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -15,7 +15,7 @@ from symspn.calculus.series import EXACT, NoSeriesError, Series, parts_of
 from symspn.errors import ModelError, quoted, warn
 from symspn.methods.problem import Problem
 from symspn.model.moments import moment_name, named_moment
-from symspn.model.scope import ShapeParametersError, holds
+from symspn.model.scope import Scope, ShapeParametersError, holds
 from symspn.printing import text
 
 
@@ -51,9 +51,12 @@ class Truncation:
         rest = self.rests[name]
         return f"a truncated series, without its rest O({text.plain(rest.args[0])})" if rest.args else "a series that ends"
 
-    def check_regime(self, point: Mapping[sp.Basic, sp.Expr]) -> None:
+    def check_regime(self, numbers: Scope) -> None:
+        """Warn if the values are far from the limit."""
         for condition in self.regime:
-            if condition.free_symbols <= point.keys() and not holds(condition, point):
+            if any(numbers.definitions.get(symbol.name) is None for symbol in condition.free_symbols):
+                continue
+            if not holds(condition, {symbol: numbers.parameter(symbol.name) for symbol in condition.free_symbols}):
                 warn(f"the series is that of the case {text.plain(condition)}, and these values are not in it")
 
 
@@ -87,38 +90,34 @@ def truncated(plain: Problem, points: Mapping[str, sp.Expr], count: int, budget:
             continue
         first = series.terms[:count]
         search.derivation.note_poles(coefficient for _, coefficient in first)
-        terms[name] = [_merged(search.derivation.tidy(c), scope.limit.size(order)) for order, c in first]
+        terms[name] = [search.derivation.tidy(c) * scope.limit.size(order) for order, c in first]
         rests[name] = scope.limit.rest(series.terms[count][0] if len(series.terms) > count else series.rest)
     if ASSUMED in conditions:
         warn(f"the net is too large to check that {ASSUMED}; the series is wrong if it is not so")
     return Truncation(problem, terms, rests, *_sorted_out([*conditions, *scope.conditions], scope))
 
 
-def _merged(coefficient: sp.Expr, size: sp.Expr) -> sp.Expr:
-    """Their product. A bare power of the limit's symbol would be multiplied into a sum."""
-    return coefficient * size
-
-
 def _finite_moments(problem: Problem, expanded: Expanded, count: int) -> Iterator[sp.Basic]:
-    """For each unspecified law, the highest moment that its terms and the order of their rest may need."""
+    """For each unspecified law, the highest moment that the terms and the order of their rest may need.
+
+    As a rule that is the one which is new in the next term. If none is, it may have cancelled there although a heavy
+    tail would show, so one more moment counts for each order.
+    """
     if not isinstance(series := expanded.value, Series) or not series.terms:
         return
-    field = series.ring.field
-    shown = series.terms[: count + 1]
-    used = [field.generators[k] for _, value in shown for part in value.parts for k in field.quantities(part)]
-    # Moments can cancel from a coefficient although a heavy tail would show at that order.
-    span = parts_of(series.terms[count][0] if len(shown) > count else series.rest)[1] if series.rest != EXACT else None
-    reach = span - parts_of(series.order)[1] + 1 if span is not None else sp.S.One
+    rest = series.terms[count][0] if len(series.terms) > count else series.rest
+    span = sp.S.Zero if rest == EXACT else parts_of(rest)[1] - parts_of(series.order)[1]
     for law in sorted(problem.names.unspecified):
-        highest = _highest_moment(law, used)
-        highest += bool(highest and len(shown) <= count and span is not None)
-        computed = _highest_moment(law, field.generators)
-        highest = max(highest, min(computed, int(reach)) if reach.is_Rational else computed)
+        shown = _highest_moment(law, (coefficient.expanded() for _, coefficient in series.terms[:count]))
+        highest = _highest_moment(law, (coefficient.expanded() for _, coefficient in series.terms[: count + 1]))
+        if highest == shown and rest != EXACT:
+            computed = _highest_moment(law, series.ring.field.generators)
+            highest = min(computed, max(shown + 1, int(span) + 1)) if span.is_Rational else computed
         if highest > 1:
             yield sp.Lt(sp.Symbol(moment_name(law, highest), positive=True), sp.oo, evaluate=False)
 
 
-def _highest_moment(law: str, quantities: list[sp.Expr]) -> int:
+def _highest_moment(law: str, quantities: Iterable[sp.Expr]) -> int:
     named = (named_moment(symbol.name) for quantity in quantities for symbol in quantity.free_symbols)
     return max((order for own, order in named if own == law), default=0)
 
