@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import numbers
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
 
@@ -18,11 +19,12 @@ from symspn.calculus.series import NoSeriesError, TooFewTermsError
 from symspn.errors import ModelError, shorten, unknown
 from symspn.methods.problem import Problem
 from symspn.model.expression import INFINITIES, Expression
-from symspn.model.scope import Scope
+from symspn.model.scope import Scope, ShapeParametersError
 from symspn.spelling import unquoted
 
 Variables: TypeAlias = "str | sp.Symbol | Sequence[str | sp.Symbol] | None"
 _MOST_TERMS = 100  # a limit on work
+_MOST_OFFSETS = 40  # a limit on work: the numbers that an unbounded parameter is compared with
 _WIDTHS = (2, 6, 18)  # a limit on work: the terms that may cancel in a comparison
 
 
@@ -71,6 +73,8 @@ class LimitScope(Scope):
             self.symbols[name] = self.used[name] = sp.Symbol(name, positive=True)
             if default.is_finite:
                 self.defaults[self.symbols[name]] = default
+        self._leading: dict[sp.Expr, sp.Expr | None] = {}
+        self._offsets = Counter[sp.Expr]()
         self.limit = Limit({self.symbols[name]: point for name, point in points.items()})
 
     def branch(self) -> LimitScope:
@@ -89,8 +93,18 @@ class LimitScope(Scope):
             return super().default_sign(value)
         if value.is_positive or value.is_negative:
             return 1 if value.is_positive else -1
-        leading = self.leading(value)
+        if value not in self._leading:
+            self._leading[value] = self.leading(value)
+            self._refuse_capacity(value)
+        leading = self._leading[value]
         return None if leading is None else super().default_sign(leading)
+
+    def _refuse_capacity(self, value: sp.Expr) -> None:
+        """K − 1, K − 2, … are all positive as K → ∞, so a net whose capacity is K would be explored for ever."""
+        moving = value.as_coeff_Add()[1]
+        self._offsets[moving] += 1
+        if self._offsets[moving] > _MOST_OFFSETS and sp.oo in map(self.limit.points.get, moving.free_symbols):
+            raise ShapeParametersError(sp.Add(*moving.free_symbols & self.limit.points.keys()))
 
     def leading(self, value: sp.Expr) -> sp.Expr | None:
         """The first coefficient of its series; None if that is not known."""

@@ -135,7 +135,10 @@ def _sorted_out(conditions: list[sp.Basic], scope: LimitScope) -> tuple[list[sp.
         elif not condition.free_symbols.isdisjoint(scope.limit.points) and _holds_in_limit(condition, scope):
             regime.append(condition)
         elif isinstance(condition, sp.Gt | sp.Lt):
-            scope.assume_positive(condition.gts - condition.lts)
+            margin = condition.gts - condition.lts
+            # With a slope of 1, b > 1 is seen to imply 3*b > 1.
+            slope = margin.as_coeff_Add()[1].as_coeff_Mul()[0]
+            scope.assume_positive(margin / abs(slope))
         else:
             scope.assume(condition)
     highest = {named_moment(x.lhs.name)[0]: x for x in sorted(filter(_is_on_moment, unchecked), key=_moment_order)}
