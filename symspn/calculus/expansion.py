@@ -45,7 +45,8 @@ class Limit:
         if order == EXACT:
             return _ZERO
         # SymPy's constructor would look for the leading term, by `series`.
-        return sp.Expr.__new__(sp.Order, self._written(order, self._small), *map(sp.Tuple, *zip(*self.points.items())))
+        size = self._written(order, self._small)
+        return sp.Expr.__new__(sp.Order, -size if size.could_extract_minus_sign() and size.has(sp.log) else size, *map(sp.Tuple, *zip(*self.points.items())))
 
     @property
     def _small(self) -> sp.Expr:

@@ -110,6 +110,11 @@ class Law:
     def has_atoms(self) -> bool:
         return bool(self.impulses) or any(piece.lattice for piece in self.pieces)
 
+    @property
+    def is_instant(self) -> bool:
+        """Whether all its mass is at 0."""
+        return not self.pieces and all(instant == 0 for instant, _ in self.impulses)
+
     def moment(self, order: int, z: sp.Expr, converges: Convergence) -> sp.Expr:
         """E[Wᵏ e^(zW)]: the k-th derivative of the Laplace-Stieltjes transform, taken at −z."""
         return sp.Add(

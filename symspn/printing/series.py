@@ -23,7 +23,7 @@ def series_text(terms: Terms, rests: Mapping[str, sp.Expr], conditions: Collecti
     short, definitions = _abbreviated(terms)
     lines = []
     for name, rest in rests.items():
-        order = f" + O({text.plain(rest.args[0])})" if rest.args else ""
+        order = f" + {plain_rest(rest)}" if rest.args else ""
         lines.append(f"{name} = {summed(short[name], text.plain)}{order}")
     if definitions:
         lines += ["where", *(f"  {symbol} = {text.plain(value)}" for symbol, value in definitions.items())]
@@ -44,6 +44,12 @@ def series_latex(terms: Terms, rests: Mapping[str, sp.Expr], conditions: Collect
 def in_latex(terms: Sequence[sp.Expr], rest: sp.Expr, names: Collection[str]) -> str:
     order = rf" + O\left({text.latex(rest.args[0], names)}\right)" if rest.args else ""
     return summed(terms, lambda term: text.latex(term, names), r"\left({}\right)") + order
+
+
+def plain_rest(rest: sp.Expr) -> str:
+    size = rest.args[0]
+    is_inverse = size.is_Pow and size.exp.is_negative and size.exp != -1  # SymPy would write T^(-2)
+    return f"O(1/{text.plain(1 / size)})" if is_inverse else f"O({text.plain(size)})"
 
 
 def readable_rest(rest: sp.Expr) -> str:

@@ -57,9 +57,9 @@ class Likely:
     numbers: Mapping[bytes, int]
     is_whole: bool
 
-    def has(self, tokens: Tokens) -> bool:
-        """Whether any of these markings is in it."""
-        return any(key in self.numbers for key in _keys(tokens))
+    def holds(self, tokens: Tokens) -> Mask:
+        """Which of these markings are in it."""
+        return np.array([key in self.numbers for key in _keys(tokens)])
 
     def deep_homes(self) -> Indices:
         """A marking of each home whose depth is not yet 0. A passage ends where the net stops, so that is no home."""

@@ -82,7 +82,7 @@ class Subordinated:
         outcomes = self.race.outcomes
         winners = {t for outcome in outcomes for rivals in graph.semantics.contenders(outcome) for t in rivals}
         fired = period.firings[np.isin(graph.via[period.firings], list(winners))]
-        if all(not law.pieces and all(instant == 0 for instant, _ in law.impulses) for law in outcomes.values()):
+        if all(law.is_instant for law in outcomes.values()):
             return period.inner[:0], fired
         return period.inner, np.concatenate([period.concluding, fired])
 

@@ -10,22 +10,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from symspn.calculus.graphs import Indices
+from symspn.calculus.graphs import Indices, reachable
 from symspn.model.columns import Tokens
 from symspn.model.expression import Expression
 from symspn.statespace.boxes import Box, Range, Ranges, Structure, whole_weights
-from symspn.statespace.graph import TooManyMarkingsError
+from symspn.statespace.graph import MarkingGraph, TooManyMarkingsError, explore
 from symspn.statespace.likely import Costs, Likely, explore_from
 from symspn.statespace.marking import Marking
 
 # Limits on work.
+_FEW_MARKINGS = 5000
+_MOST_MARKINGS = 300_000
 _MOST_BOXES = 1500
 _MOST_FOLLOWED = 100  # markings
 _LONGEST_WAY = 5000  # markings
@@ -58,24 +61,52 @@ class WayBack:
         self._stop = stop
         self._order = order
         self._ranges = Ranges(costs.semantics)
-        self._structure = Structure(self._ranges)
+        self._graphs: dict[int, MarkingGraph | None] = {}
         self._weights: list[int] = []
 
     def verdict(self, likely: Likely) -> Verdict:
+        """A graph that is small enough to search decides, even if it is too large to solve."""
+        if (graph := self._whole(_FEW_MARKINGS)) is not None:
+            return self._by_graph(graph, likely)
+        verdict = self._by_structure(likely)
+        if verdict.is_proved or (graph := self._whole(_MOST_MARKINGS)) is None:
+            return verdict
+        return self._by_graph(graph, likely)
+
+    def _whole(self, limit: int) -> MarkingGraph | None:
+        if limit not in self._graphs:
+            self._graphs[limit] = None
+            with suppress(TooManyMarkingsError):
+                self._graphs[limit] = explore(self._semantics, self._stop, limit)
+        return self._graphs[limit]
+
+    def _by_graph(self, graph: MarkingGraph, likely: Likely) -> Verdict:
+        fires, vanishing, _ = self._semantics.firing(graph.tokens, self._stop)
+        fast = self._costs.of(graph.tokens, fires, vanishing)[graph.via, graph.source] == 0
+        known = np.flatnonzero(likely.holds(graph.tokens) | graph.stopped)
+        has_way = reachable(len(graph), graph.target[fast], graph.source[fast], known)
+        if not has_way.all():
+            return Verdict(False, graph.marking(int(has_way.argmin())))
+        return Verdict(not _has_races(graph))
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self._ranges)
+
+    def _by_structure(self, likely: Likely) -> Verdict:
         self._weights = self._ranking(likely)
-        is_proved = all(tokens.high < math.inf for tokens in self._structure.box)
+        is_proved = all(tokens.high < math.inf for tokens in self._structure.box) and not _has_races(likely.graph)
         for count, tokens in enumerate(self._lowest()):
             if tokens is None or count == _MOST_FOLLOWED:
                 return Verdict(False)
-            if not likely.has(tokens):
+            if not likely.holds(tokens).any():
                 try:
                     way = explore_from(tokens, self._costs, self._stop, 0, _LONGEST_WAY).graph
                 except TooManyMarkingsError:
                     return Verdict(False)
-                if not (likely.has(way.tokens) or way.stopped.any()):
+                if not (likely.holds(way.tokens).any() or way.stopped.any()):
                     return Verdict(False, self._semantics.marking(tokens[:, 0]))
-                # Of two general clocks one may always win, so a path in the graph need not be a way.
-                is_proved &= not (np.sum(list(way.enabled.values()), axis=0) > 1).any()
+                is_proved &= not _has_races(way)
         return Verdict(is_proved)
 
     def _ranking(self, likely: Likely) -> list[int]:
@@ -145,8 +176,7 @@ class WayBack:
         if semantics.immediate[firing.t]:
             return bool(semantics.immediate[other.t]) and [x.high for x in other.rank] > [x.low for x in firing.rank]
         if other.t in semantics.laws:
-            law = semantics.laws[other.t]
-            return firing.t in semantics.laws or not (law.pieces or any(at != 0 for at, _ in law.impulses))
+            return firing.t in semantics.laws or semantics.laws[other.t].is_instant
         return bool(semantics.immediate[other.t])
 
     def _cost(self, t: int, box: Box) -> Range:
@@ -166,6 +196,14 @@ class WayBack:
                 names.update(semantics.net.transitions[other].input)
         places = (semantics.places[name] for name in names if name in semantics.places)
         return [place for place in places if box[place].low < box[place].high]
+
+
+def _has_races(graph: MarkingGraph) -> bool:
+    """Whether a delay may keep a firing from ever coming, so that a path in the graph need not be a way."""
+    laws = graph.semantics.laws
+    edges = ~graph.vanishing[graph.source] & np.isin(graph.via, list(laws))
+    is_instant = np.isin(graph.via, [t for t, law in laws.items() if law.is_instant])
+    return bool(is_instant.any() or (np.bincount(graph.source[edges]) > 1).any())
 
 
 def _distances_home(likely: Likely) -> Indices:

@@ -236,9 +236,9 @@ class _Running:
 
         due = {}
         for outcome, law in self._race.outcomes.items():
-            mass = ring(law.moment(0, sp.S.Zero, lambda _: None)) if _is_instant(law) else None
+            mass = ring(law.moment(0, sp.S.Zero, lambda _: None)) if law.is_instant else None
             due[outcome] = applied(self._firing.due[outcome], 0) if mass is None else _scaled(entry, mass)
-        if all(map(_is_instant, self._race.outcomes.values())):
+        if all(law.is_instant for law in self._race.outcomes.values()):
             return PeriodMeans({}, due)
         return PeriodMeans({i: age / self._speed[i] for i, age in applied(self._firing.elapsed, 1).items()}, due)
 
@@ -289,7 +289,3 @@ def _within(vector: Vector, ends: Mapping[int, Order]) -> Vector:
 
 def _scaled(vector: Vector, factor: Series) -> Vector:
     return {state: value * factor for state, value in vector.items()}
-
-
-def _is_instant(law: Law) -> bool:
-    return not law.pieces and all(instant == 0 for instant, _ in law.impulses)

@@ -21,10 +21,11 @@ from symspn.methods.problem import Problem
 from symspn.model.expression import Expression
 from symspn.model.primitives import Throughput, kind_of
 from symspn.statespace.boxes import Range, Ranges
+from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.likely import Costs, Likely, explore_likely
 from symspn.statespace.periods import Period, Periods, find_periods, without_constant_samples
 from symspn.statespace.rewards import Reward, reward_of
-from symspn.statespace.way_back import Verdict, WayBack
+from symspn.statespace.way_back import WayBack
 from symspn.symbolic import elimination, solve
 from symspn.symbolic.censoring import Censored, Truncated
 from symspn.symbolic.elimination import TIME, Visit
@@ -35,11 +36,18 @@ from symspn.symbolic.rows import PeriodRows
 # For each primitive its series, or None for an infinite mean time.
 Found = dict[Hashable, Series | None]
 ASSUMED = sp.Symbol("every marking has a way back to the likely ones on which nothing is rare")
+# Empirical: beyond so many such clocks and markings, the search for nested periods takes minutes.
+_MOST_PREEMPTED = 8
+_MOST_NESTED = 300
 _WIDTH_FOR_ORDERS = 6  # enough for the cancellations in a rate such as 1 - exp(-lam*d)
 
 
 class NoWayBackError(NoSeriesError):
     """A marking that the graph lacks may matter."""
+
+
+class UnprovedError(NoSeriesError):
+    """Nothing shows that the markings which the graph lacks do not matter, or that they do."""
 
 
 class WholeChain:
@@ -52,7 +60,7 @@ class WholeChain:
         self._rewards = problem.rewards() if passage is None else {}
         self._exact: dict[Period, PeriodRows] = {}
 
-    def solve(self, ring: Expansion, scope: LimitScope, limit: int) -> Found:
+    def solve(self, ring: Expansion, scope: LimitScope) -> Found:
         rows = SeriesKernels(ring, scope, self._exact).rows(self._periods)
         visits = solve.visits_of(rows, self._periods, cast(Field, ring), self._rewards, by_marking=False)
         if self._passage is not None:
@@ -74,7 +82,6 @@ class LikelyChain:
         self._ring = Expansion(field, _WIDTH_FOR_ORDERS, self._scope.limit, self._scope)
         self._order = cache(self._whole_order)
         self._ranges = Ranges(problem.semantics)
-        self.may_assume = False
         self.markings = 0
         semantics = problem.semantics
         own = {t: -self._unit(t) if t in semantics.laws else 0 for t in np.flatnonzero(~semantics.immediate).tolist()}
@@ -84,16 +91,16 @@ class LikelyChain:
             raise NoSeriesError("a general delay is long beside the fastest ones, so that every marking may matter")
         self._costs = Costs(semantics, lambda pace: self._order(pace) or 0, {t: x - self._base for t, x in own.items()})
 
-    def solve(self, ring: Expansion, scope: LimitScope, limit: int) -> Found:
+    def solve(self, ring: Expansion, scope: LimitScope, limit: int, may_assume: bool) -> Found:
+        """With at most `limit` markings. If it `may_assume` a way back, that becomes a condition."""
         depth = ring.width - 1
         likely = explore_likely(self._costs, self._stop, depth, limit)
         self.markings = len(likely.graph)
-        periods = find_periods(likely.graph)
-        simpler = without_constant_samples(periods)
-        periods = simpler if simpler.overlap is None else periods
-        periods.refuse_overlap()
-        if not likely.is_whole:
-            self._demand_way_back(likely, scope)
+        if not (likely.is_whole or self._has_way_back(likely, scope)):
+            if not may_assume:
+                raise UnprovedError("its structure does not show that every marking has a fast way back")
+            scope.assume(ASSUMED)
+        periods = _periods_of(likely.graph)
         rewards = self._rewards(likely)
         rows = SeriesKernels(ring, scope, {}, lambda state: ring.width - int(likely.depths[state])).rows(periods)
         visits = self._scaled(solve.visits_of(rows, periods, cast(Field, ring), rewards, by_marking=False), periods)
@@ -112,23 +119,20 @@ class LikelyChain:
     def _way_back(self) -> WayBack:
         return WayBack(self._costs, self._stop, self._order)
 
-    def _demand_way_back(self, likely: Likely, scope: LimitScope) -> None:
+    def _has_way_back(self, likely: Likely, scope: LimitScope) -> bool:
+        """Whether that is proved, and each step on it has a finite mean."""
         semantics = self._problem.semantics
         verdict = self._way_back.verdict(likely)
         if verdict.stuck is not None:
             raise NoWayBackError(
-                f"marking {verdict.stuck} has no fast way back and is not ruled out, so that the rare markings may matter"
+                f"marking {verdict.stuck} has no fast way back, and nothing rules it out"
             )
         for t in semantics.general:
             with semantics.blame(t):
                 Moments(semantics.laws[t], self._ring, scope).finite(1)
-            # A sample that is kept may be preempted for too long, far from the start.
-            if semantics.transitions[t].policy.restarts and semantics.laws[t].pieces:
-                verdict = Verdict(verdict.is_proved and all(piece.high is not sp.oo for piece in semantics.laws[t].pieces))
-        if not verdict.is_proved:
-            if not self.may_assume:
-                raise NoSeriesError("its structure does not show that every marking has a fast way back")
-            scope.assume(ASSUMED)
+        # Far from the start, a long sample under pri may be preempted too often.
+        repeated = (law for t, law in semantics.laws.items() if semantics.transitions[t].policy.restarts)
+        return verdict.is_proved and all(piece.high is not sp.oo for law in repeated for piece in law.pieces)
 
     def _rewards(self, likely: Likely) -> dict[Hashable, Reward]:
         rewards: dict[Hashable, Reward] = {}
@@ -179,6 +183,19 @@ class LikelyChain:
             return None
         series = self._ring(value)
         return _whole(series.order) if series else 0
+
+
+def _periods_of(graph: MarkingGraph) -> Periods:
+    semantics = graph.semantics
+    keeping = [t for t in semantics.general if semantics.transitions[t].policy.keeps_sample]
+    preempted = [t for t in keeping if (graph.enabled[t][graph.source] & ~graph.enabled[t][graph.target] & (graph.via != t)).any()]
+    if len(preempted) > _MOST_PREEMPTED and len(graph) > _MOST_NESTED:
+        raise NoSeriesError(f"{len(preempted)} general clocks keep their memory when preempted, which is too many to nest")
+    periods = find_periods(graph)
+    simpler = without_constant_samples(periods)
+    periods = simpler if simpler.overlap is None else periods
+    periods.refuse_overlap()
+    return periods
 
 
 def _whole(order: Order) -> int:

@@ -17,6 +17,7 @@ from symspn.methods.problem import Problem
 from symspn.model.moments import moment_name, named_moment
 from symspn.model.scope import Scope, ShapeParametersError, holds
 from symspn.printing import text
+from symspn.printing.series import plain_rest
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Truncation:
     def remark(self, name: str) -> str:
         """What the value of a measure leaves out."""
         rest = self.rests[name]
-        return f"a truncated series, without its rest O({text.plain(rest.args[0])})" if rest.args else "a series that ends"
+        return f"a truncated series, without its rest {plain_rest(rest)}" if rest.args else "a series that ends"
 
     def check_regime(self, numbers: Scope) -> None:
         """Warn if the values are far from the limit."""
