@@ -25,6 +25,7 @@ from symspn.spelling import unquoted
 Variables: TypeAlias = "str | sp.Symbol | Sequence[str | sp.Symbol] | None"
 _MOST_TERMS = 100  # a limit on work
 _MOST_OFFSETS = 40  # a limit on work: the numbers that an unbounded parameter is compared with
+_NEAR = sp.Rational(1, 10**6)  # arbitrary: it decides only what messages show, and the order of a search
 _WIDTHS = (2, 6, 18)  # a limit on work: the terms that may cancel in a comparison
 
 
@@ -105,6 +106,16 @@ class LimitScope(Scope):
         self._offsets[moving] += 1
         if self._offsets[moving] > _MOST_OFFSETS and sp.oo in map(self.limit.points.get, moving.free_symbols):
             raise ShapeParametersError(sp.Add(*moving.free_symbols & self.limit.points.keys()))
+
+    def require(self, value: sp.Expr, rule: str, *, strict: bool = True, note: bool = True) -> None:
+        if not value.free_symbols.isdisjoint(self.limit.points) and self.default_sign(value) == -1:
+            raise ModelError(f"{rule}, which fails in the limit of the series; expand in another parameter")
+        super().require(value, rule, strict=strict, note=note)
+
+    def typical(self, value: sp.Expr) -> float:
+        """Near the limit."""
+        near = {x: (self.defaults.get(x) or 1) * (_NEAR if at == 0 else 1 / _NEAR) for x, at in self.limit.points.items()}
+        return super().typical(value.xreplace(near))
 
     def leading(self, value: sp.Expr) -> sp.Expr | None:
         """The first coefficient of its series; None if that is not known."""

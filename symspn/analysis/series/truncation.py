@@ -91,11 +91,19 @@ def truncated(plain: Problem, points: Mapping[str, sp.Expr], count: int, budget:
             continue
         first = series.terms[:count]
         search.derivation.note_poles(coefficient for _, coefficient in first)
-        terms[name] = [search.derivation.tidy(c) * scope.limit.size(order) for order, c in first]
+        terms[name] = [_merged(search.derivation.tidy(c) * scope.limit.size(order)) for order, c in first]
         rests[name] = scope.limit.rest(series.terms[count][0] if len(series.terms) > count else series.rest)
     if ASSUMED in conditions:
         warn(f"the net is too large to check that {ASSUMED}; the series is wrong if it is not so")
     return Truncation(problem, terms, rests, *_sorted_out([*conditions, *scope.conditions], scope))
+
+
+def _merged(term: sp.Expr) -> sp.Expr:
+    """With one exponential for those of its coefficient and of its order."""
+    powers = [factor for factor in sp.Mul.make_args(term) if isinstance(factor, sp.exp)]
+    if len(powers) < 2:
+        return term
+    return term / sp.Mul(*powers) * sp.exp(sp.factor_terms(sp.Add(*(power.args[0] for power in powers))))
 
 
 def _finite_moments(problem: Problem, expanded: Expanded, count: int) -> Iterator[sp.Basic]:
