@@ -58,7 +58,7 @@ class Moments:
         if self.is_moving:
             self.unit = self._order(1)
             # A rare long delay makes the higher moments larger than the mean suggests.
-            if self.finite(3)[0] < 3 or any(self._order(k) != k * self.unit for k in (2, 3)):
+            if self.finite(3) < 3 or any(self._order(k) != k * self.unit for k in (2, 3)):
                 raise NoSplitError
 
     def converges(self, margin: sp.Expr) -> None:
@@ -68,8 +68,8 @@ class Moments:
             raise _DivergenceError(margin)
         self._scope.assume_positive(margin)
 
-    def finite(self, count: int) -> tuple[float, sp.Expr | float]:
-        """How many moments are finite, and the index of the tail; both are EXACT if the first `count` are finite."""
+    def finite(self, count: int) -> float:
+        """How many moments are finite; EXACT if the first `count` are finite."""
         while self._tail is None and self._finite < count:
             k = self._finite + 1
             try:
@@ -79,13 +79,14 @@ class Moments:
                 if k == 1:
                     raise NoAnswerError(_INFINITE_MEAN) from None
                 self._tail = (divergence.margin + k).replace(Held, lambda number: number)
-        return (EXACT, EXACT) if self._finite >= count else (self._finite, self._tail)
+        return EXACT if self._finite >= count else self._finite
 
-    def heavy_rest(self, tail: sp.Expr, spent: int, step: Order) -> Order:
-        """The order of what the finite moments leave out, for rates of the order `step` and `spent` integrations."""
-        if not (tail.is_Rational and self._finite < tail <= self._finite + 1):
-            return (self._finite - spent) * step
-        return self._ring.scale((tail - spent) * parts_of(step)[1], logs=sp.S(int(tail.is_Integer is True)))
+    def heavy_rest(self, integrations: int, step: Order) -> Order:
+        """The order of what the finite moments leave out, for rates of the order `step`."""
+        tail = self._tail
+        if not (tail is not None and tail.is_Rational and self._finite < tail <= self._finite + 1):
+            return (self._finite - integrations) * step
+        return self._ring.scale((tail - integrations) * parts_of(step)[1], logs=sp.S(int(tail.is_Integer is True)))
 
     def has_light_tail(self) -> bool:
         """Whether it falls at least exponentially. An unspecified one is left to a condition."""

@@ -213,34 +213,35 @@ class _Running:
             self._residues = Residues(ring.field, _Z)
 
     def __call__(self, entry: Vector) -> PeriodMeans:
-        ring = self._ring
-        if not entry:
-            return PeriodMeans({}, {outcome: {} for outcome in self._race.outcomes})
-        ends = self._ends(entry)
-        least = min(series.order for series in entry.values())
-        count = 0 if self._step == EXACT else max(math.ceil((max(ends.values(), default=least) - least) / self._step), 0)
-        finite, tail = self._moments.finite(count + 1) if self._has_zero_eigenvalue else (EXACT, EXACT)
-        if self._step == EXACT:
-            ends = dict.fromkeys(ends, EXACT)
-        terms = list(self._terms(entry, ends))
-
-        def applied(function: Analytic, spent: int) -> Vector:
-            """`spent` is how many moments the function takes beyond the number of the term."""
-            parts: dict[int, list[Series]] = {state: [] for state in ends}
-            for j, term in enumerate(terms[: None if finite == EXACT else int(finite) + 1 - spent]):
-                for state, series in term.items():
-                    parts[state].append(self._applied(function, j, series))
-            unit = spent * self._moments.unit
-            heavy = EXACT if EXACT in (tail, self._step) else least + self._moments.heavy_rest(tail, spent, self._step)
-            return {state: ring.sum(parts[state]).below(min(end, heavy) + unit) for state, end in ends.items()}
-
-        due = {}
-        for outcome, law in self._race.outcomes.items():
-            mass = ring(law.moment(0, sp.S.Zero, lambda _: None)) if law.is_instant else None
-            due[outcome] = applied(self._firing.due[outcome], 0) if mass is None else _scaled(entry, mass)
-        if all(law.is_instant for law in self._race.outcomes.values()):
+        laws = self._race.outcomes
+        due = {outcome: _scaled(entry, self._mass(law)) for outcome, law in laws.items() if law.is_instant or not entry}
+        if len(due) == len(laws):
             return PeriodMeans({}, due)
+        ends = self._ends(entry)
+        terms = list(self._terms(entry, ends))
+        least = min(series.order for series in entry.values())
+        # A term has as many moments of the delay as slow rates, and the rest has one more.
+        count = 0 if self._step == EXACT else math.ceil((max(ends.values(), default=least) - least) / self._step)
+        finite = self._moments.finite(count + 1) if self._has_zero_eigenvalue else EXACT
+        summed = cache(lambda count: _summed(terms[:count], self._ring))
+
+        def applied(function: Analytic, integrations: int) -> Vector:
+            count = int(min(len(terms), finite + 1 - integrations))
+            if self._resolvent is None:
+                found = _summed([_scaled(terms[j], self._derivative(function, j)) for j in range(count)], self._ring)
+            else:
+                found = {state: self._by_residues(function, series) for state, series in summed(count).items()}
+            if self._step == EXACT:
+                return found
+            heavy = EXACT if finite == EXACT else least + self._moments.heavy_rest(integrations, self._step)
+            unit = integrations * self._moments.unit
+            return {state: found.get(state, self._ring.zero).below(min(end, heavy) + unit) for state, end in ends.items()}
+
+        due |= {outcome: applied(self._firing.due[outcome], 0) for outcome in laws if outcome not in due}
         return PeriodMeans({i: age / self._speed[i] for i, age in applied(self._firing.elapsed, 1).items()}, due)
+
+    def _mass(self, law: Law) -> Series:
+        return self._ring(law.moment(0, sp.S.Zero, lambda _: None))
 
     def _ends(self, entry: Vector) -> dict[int, Order]:
         """For each state that matters, the order up to which it is computed. The search is Dijkstra's."""
@@ -252,7 +253,7 @@ class _Running:
         while waiting:
             order, state = heapq.heappop(waiting)
             if state not in ends:
-                ends[state] = min(order + self._ring.width, needed)
+                ends[state] = EXACT if self._step == EXACT else min(order + self._ring.width, needed)
                 for after, rate in self._generator[state].items():
                     if after not in ends and order + rate.order < needed:
                         heapq.heappush(waiting, (order + rate.order, after))
@@ -271,10 +272,8 @@ class _Running:
             }
             term = product(term, onward)
 
-    def _applied(self, function: Analytic, j: int, series: Series) -> Series:
+    def _by_residues(self, function: Analytic, series: Series) -> Series:
         ring = self._ring
-        if self._resolvent is None:
-            return series * self._derivative(function, j)
         terms = (ring.of(self._residues.total(entry, function)).shifted(order) for order, entry in series.terms)
         return ring.sum([*terms, ring.rest(series.rest)])
 
@@ -285,6 +284,14 @@ class _Running:
 
 def _within(vector: Vector, ends: Mapping[int, Order]) -> Vector:
     return {state: x.below(ends[state]) for state, x in vector.items() if x.order < ends.get(state, -EXACT)}
+
+
+def _summed(vectors: list[Vector], ring: Expansion) -> Vector:
+    parts: dict[int, list[Series]] = {}
+    for vector in vectors:
+        for state, series in vector.items():
+            parts.setdefault(state, []).append(series)
+    return {state: total for state, own in parts.items() if (total := ring.sum(own))}
 
 
 def _scaled(vector: Vector, factor: Series) -> Vector:

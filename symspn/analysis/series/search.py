@@ -21,13 +21,15 @@ from symspn.analysis.series.chains import NoWayBackError
 from symspn.analysis.series.limits import LimitScope, in_limit
 from symspn.analysis.series.solver import Solver, TooLargeError, Try, Value
 from symspn.calculus.expansion import Expansion
-from symspn.calculus.series import EXACT, Order, Series, TooFewTermsError
+from symspn.calculus.series import EXACT, Order, Scale, Series, TooFewTermsError
 from symspn.errors import LimitError, NoAnswerError, UnsolvableError, located
 from symspn.methods.problem import Problem
 from symspn.printing.series import plain_rest
+from symspn.statespace.graph import MOST_MARKINGS
 
-# Empirical: the likely markings that take about a minute; and a few seconds, which is what a rest is worth.
-_MOST_LIKELY = 200_000
+# Empirical: the least that a likely marking costs, in term products; and the markings that take a few seconds,
+# which is what the order of a rest is worth.
+_MARKING_COST = 5000
 _MOST_FOR_REST = 6000
 # Limits on work: the tries before the closed form has its turn, the share of the budget that a rest is worth,
 # and the terms that may cancel.
@@ -49,6 +51,12 @@ class Expanded:
         value = self.value
         return len(value.terms) if isinstance(value, Series) and value.rest != EXACT else EXACT
 
+    @property
+    def reach(self) -> tuple[float, Order]:
+        """A key by which the one that says more is larger."""
+        rest = self.value.rest if isinstance(self.value, Series) else EXACT
+        return self.count, -EXACT if isinstance(rest, Scale) else rest
+
 
 class Search:
     """For a problem with a `LimitScope`. `derivation` has the field of all the coefficients."""
@@ -61,6 +69,7 @@ class Search:
         self._scope = cast(LimitScope, problem.scope)
         self._budget = self.derivation.field.budget
         self._limit = self._budget.limit
+        self._most_markings = int(min(self._limit / _MARKING_COST, MOST_MARKINGS))
         self._best: dict[str, Expanded] = {}
         self._failures: list[UnsolvableError] = []
 
@@ -135,7 +144,7 @@ class Search:
         solver = self._solver
         scope = self._scope.branch()
         ring = Expansion(self.derivation.field, width, scope.limit, scope, keeps_decays=False)
-        attempt = Try(ring, scope, share * self._limit, _MOST_FOR_REST if is_for_rest else _MOST_LIKELY)
+        attempt = Try(ring, scope, share * self._limit, _MOST_FOR_REST if is_for_rest else self._most_markings)
         for name, value in solver.measures(self._lacking(self._terms + 1), attempt).items():
             self._offer(name, value, scope.conditions)
 
@@ -161,8 +170,7 @@ class Search:
     def _offer(self, name: str, value: Value, conditions: list[sp.Basic]) -> None:
         """Keep it if it says more."""
         found = Expanded(value.cleaned() if isinstance(value, Series) else value, conditions)
-        best = self._best.get(name)
-        if best is None or found.count > best.count or found.count == 0 == best.count:
+        if name not in self._best or found.reach >= self._best[name].reach:
             self._best[name] = found
 
     def _refusal(self, name: str) -> UnsolvableError:
@@ -173,7 +181,7 @@ class Search:
             if isinstance(failure, TooLargeError | NoWayBackError):
                 return LimitError(
                     f"{subject} needs more markings than can be solved: {failure.cause}. "
-                    "Use `steady`, or a smaller net"
+                    "Use a smaller net, or `steady` for numbers"
                 )
         # The closed form knows more of why there is no series, unless it only ran out of work.
         for failure in reversed(self._failures):
