@@ -117,13 +117,16 @@ class Ring:
 
     def sum(self, parts: Iterable[Series]) -> Series:
         """Truncated only at the end, so that terms which cancel cost no width."""
-        terms: dict[Order, Ratio] = {}
-        rest = EXACT
+        parts = [part for part in parts if part]
+        if len(parts) < 2:
+            return parts[0] if parts else self.zero
+        rest = min(part.rest for part in parts)
+        alike: dict[Order, list[Ratio]] = {}
         for part in parts:
-            rest = min(rest, part.rest)
             for order, coefficient in part.terms:
-                terms[order] = terms[order] + coefficient if order in terms else coefficient
-        return self.series(terms, rest)
+                if order < rest:
+                    alike.setdefault(order, []).append(coefficient)
+        return self.series({order: _total(coefficients) for order, coefficients in alike.items()}, rest)
 
 
 class Series:
@@ -180,6 +183,8 @@ class Series:
         ring = self.ring
         if self is ring.one or other is ring.one:
             return other if self is ring.one else self
+        if not (self and other):
+            return ring.zero
         rest = min(self.order + other.rest, self.rest + other.order)
         pairs: dict[Order, list[tuple[Ratio, Ratio]]] = {}
         for left, a in self.terms:
@@ -190,7 +195,7 @@ class Series:
         for order in sorted(pairs):
             if len(terms) == ring.width:
                 return Series(ring, terms, order)
-            if coefficient := ring.field.sum(a * b for a, b in pairs[order]):
+            if coefficient := _total([a * b for a, b in pairs[order]]):
                 terms.append((order, coefficient))
         return Series(ring, terms, rest)
 
@@ -224,3 +229,9 @@ class Series:
             return self if power else self.ring.one
         half = self ** (power // 2)
         return half * half * self if power % 2 else half * half
+
+
+def _total(ratios: list[Ratio]) -> Ratio:
+    """In halves, or a sum of n distinct terms would be copied n times."""
+    middle = len(ratios) // 2
+    return _total(ratios[:middle]) + _total(ratios[middle:]) if middle else ratios[0]

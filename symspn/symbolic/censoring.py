@@ -49,19 +49,23 @@ class Truncated:
 
 
 class Censored:
-    """The chain watched only in the `homes`, up to a whole `order`. The weights must be power series."""
+    """The chain watched only in the `homes`, up to a whole `order`. The weights must be power series.
 
-    def __init__(self, visits: Mapping[int, Visit], homes: Collection[int], ring: Ring, order: int) -> None:
+    `rest` is the order of what the visits themselves leave out.
+    """
+
+    def __init__(self, visits: Mapping[int, Visit], homes: Collection[int], ring: Ring, order: int, rest: Order) -> None:
         self._visits = visits
-        self._homes = homes
+        self._homes = set(homes)
         self._ring = ring
         self._order = order
+        self._rest = rest
         # For each state, its rows of −Mₚ by p; and the order of what its weights leave out.
         self._rows: dict[int, Matrix] = {}
         self._rests: dict[int, Order] = {}
         for state, visit in visits.items():
             self._grade(state, visit)
-        fast = {state: dict(rows.get(0, {})) for state, rows in self._rows.items() if state not in homes}
+        fast = {state: dict(rows.get(0, {})) for state, rows in self._rows.items() if state not in self._homes}
         totals = {state: -row.pop(state) for state, row in fast.items()}
         self._solve = Sojourns(ring.field, fast, totals)
 
@@ -84,7 +88,7 @@ class Censored:
         ring = self._ring
         inflow: list[Vector] = [dict(self._rows[home].get(k, {})) for k in range(self._order + 1)]
         counts: dict[int, dict[Order, object]] = {}
-        rest = min(self._order + 1, self._rests[home])
+        rest = min(self._order + 1, self._rest, self._rests[home])
         for k, entering in enumerate(inflow):
             for state, count in self._solve(entering).items():
                 counts.setdefault(state, {})[k] = count
@@ -99,8 +103,14 @@ class Censored:
         }
         visited = [(ring.series(terms, EXACT), self._visits[state].gains) for state, terms in counts.items()]  # type: ignore[arg-type]
         visited.append((ring.one, self._visits[home].gains))
-        gains = {
-            key: ring.sum([ring.rest(rest + unit), *(count * own[key] for count, own in visited if key in own)])
-            for key, unit in units.items()
-        }
+        gains = {key: _earned(visited, key, ring).below(rest + unit) for key, unit in units.items()}
         return Visit(moves, gains)
+
+
+def _earned(visited: list[tuple[Series, dict[Hashable, Series]]], key: Hashable, ring: Ring) -> Series:
+    """Σ visits · gain. Many states have the very same gain, which is then multiplied once."""
+    alike: dict[Series, list[Series]] = {}
+    for count, gains in visited:
+        if key in gains:
+            alike.setdefault(gains[key], []).append(count)
+    return ring.sum(gain * ring.sum(counts) for gain, counts in alike.items())

@@ -118,6 +118,8 @@ class Moments:
         moment = self._moment(k)
         if self.is_moving and k > 3 and self._order(k) < k * self.unit:
             raise NoSeriesError("the moments of its delay grow too fast for a series; use the closed form")
+        if moment.is_Symbol:
+            self._ring.field.position(moment)  # the conditions on an unspecified law go by the moments in the field
         if self.is_unspecified or not _is_open(moment):
             return
         for clock in self._clocks:

@@ -15,7 +15,7 @@ from symspn.analysis.series.limits import LimitScope
 from symspn.calculus.expansion import Expansion
 from symspn.calculus.field import Field
 from symspn.calculus.graphs import closed_blocks
-from symspn.calculus.series import NoSeriesError, Order, Series, TooFewTermsError
+from symspn.calculus.series import EXACT, NoSeriesError, Order, Series, TooFewTermsError
 from symspn.errors import located
 from symspn.methods.problem import Problem
 from symspn.model.expression import Expression
@@ -96,7 +96,7 @@ class LikelyChain:
         depth = ring.width - 1
         likely = explore_likely(self._costs, self._stop, depth, limit)
         self.markings = len(likely.graph)
-        if not (likely.is_whole or self._has_way_back(likely, scope)):
+        if not (likely.is_whole or self._has_way_back(likely)):
             if not may_assume:
                 raise UnprovedError("its structure does not show that every marking has a fast way back")
             scope.assume(ASSUMED)
@@ -108,7 +108,7 @@ class LikelyChain:
         if self._passage is not None:
             visits = _with_one_target(visits, solve.targets(periods), end)
         homes = self._homes(visits, likely)
-        censored = Censored(visits, homes, ring, depth)
+        censored = Censored(visits, homes, ring, depth, self._rest(likely, ring, scope))
         units = {TIME: -self._base} | {primitive: self._least_gain(primitive) for primitive in rewards}
         chain = {home: Visit({}, {}) if home == end else censored.visit(home, units) for home in homes}
         if self._passage is not None:
@@ -119,20 +119,32 @@ class LikelyChain:
     def _way_back(self) -> WayBack:
         return WayBack(self._costs, self._stop, self._order)
 
-    def _has_way_back(self, likely: Likely, scope: LimitScope) -> bool:
-        """Whether that is proved, and each step on it has a finite mean."""
+    def _has_way_back(self, likely: Likely) -> bool:
+        """Whether that is proved."""
         semantics = self._problem.semantics
         verdict = self._way_back.verdict(likely)
         if verdict.stuck is not None:
             raise NoWayBackError(
                 f"marking {verdict.stuck} has no fast way back, and nothing rules it out"
             )
-        for t in semantics.general:
-            with semantics.blame(t):
-                Moments(semantics.laws[t], self._ring, scope).finite(1)
         # Far from the start, a long sample under pri may be preempted too often.
         repeated = (law for t, law in semantics.laws.items() if semantics.transitions[t].policy.restarts)
         return verdict.is_proved and all(piece.high is not sp.oo for law in repeated for piece in law.pieces)
+
+    def _rest(self, likely: Likely, ring: Expansion, scope: LimitScope) -> Order:
+        """The order of the time in the markings that the graph lacks.
+
+        A heavy tail raises it: they are entered during a long delay, and what is left of that is long too.
+        """
+        semantics = self._problem.semantics
+        rest = ring.width
+        for t, law in semantics.laws.items():
+            depth = int(likely.depths[likely.graph.enabled[t]].min(initial=ring.width))
+            with semantics.blame(t):
+                moments = Moments(law, ring, scope)
+                if moments.finite(ring.width - depth + 1) != EXACT:
+                    rest = min(rest, depth + moments.heavy_rest(1, 1))
+        return rest
 
     def _rewards(self, likely: Likely) -> dict[Hashable, Reward]:
         rewards: dict[Hashable, Reward] = {}

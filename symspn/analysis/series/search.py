@@ -121,7 +121,8 @@ class Search:
                 return
             useful = width if self._progress() > before else useful
             if is_solved and self._solver.likely_markings and useful < width and rests == self._rests() != []:
-                return  # a heavy tail holds the rests where they are
+                self._failures.append(TooLargeError("a heavy tail puts other than whole powers into the series"))
+                return
             yield width
             # One more order multiplies the likely markings, unless the graph is a mere chain.
             width = width + 1 if self._solver.likely_markings > 4 * width else self._wider(width)
@@ -153,7 +154,10 @@ class Search:
             return
         share = 1 if name in self._lacking(1) else _SHARE_FOR_REST
         problem = in_limit(self._problem, self._points, {name: self._problem.selection[name]})
-        form = Derivation(problem, share * self._limit).measures()[name]
+        try:
+            form = Derivation(problem, share * self._limit).measures()[name]
+        except LimitError:  # that is no news, and its advice would be to ask for a series
+            return
         self._scope.landmarks |= problem.scope.landmarks
         self._scope.taken_as_smooth |= problem.scope.taken_as_smooth
         self._allow(share)
@@ -192,4 +196,4 @@ class Search:
                 f"{subject} would outgrow the budget of {self._limit:.0e} term products. "
                 "Give more parameters a value with --set, or raise --budget"
             )
-        return LimitError(f"{subject} is not among the first {_MOST_CANCELLED} that were tried; use `steady`")
+        return LimitError(f"{subject} was not found within {_MOST_CANCELLED} orders, and there is no closed form; use `steady`")
