@@ -125,6 +125,18 @@ class Ranges:
                 changes[place] = self.value(node, moved).plus(box[place].negated())
         return changes
 
+    def reach(self, tokens: Iterable[int]) -> Box:
+        """A box that holds all that can follow a marking: a place that can gain or lose is let go as far as it likes."""
+        box = [Range(count, count) for count in tokens]
+        before = None
+        while box != before:
+            before = list(box)
+            for t in range(len(self.semantics.transitions)):
+                for place, change in self.changes(t, box).items() if self.enabled(t, box).high else ():
+                    low, high = box[place]
+                    box[place] = Range(0 if change.low < 0 else low, math.inf if change.high > 0 else high)
+        return box
+
     def _arcs(self, t: int, kind: str, box: Box) -> Iterable[tuple[int, Range]]:
         arcs = self.semantics.arcs(t, kind).items()
         return [(place, Range(n, n) if isinstance(n, int) else self.value(n, box)) for place, n in arcs]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from functools import cache, cached_property
 from typing import Any, cast
@@ -14,13 +15,13 @@ import sympy as sp
 from symspn.analysis.series.limits import LimitScope
 from symspn.calculus.expansion import Expansion
 from symspn.calculus.field import Field
-from symspn.calculus.graphs import closed_blocks
+from symspn.calculus.graphs import closed_blocks, reachable
 from symspn.calculus.series import EXACT, NoSeriesError, Order, Series, TooFewTermsError
 from symspn.errors import located
 from symspn.methods.problem import Problem
 from symspn.model.expression import Expression
 from symspn.model.primitives import Throughput, kind_of
-from symspn.statespace.boxes import Range, Ranges
+from symspn.statespace.boxes import Box, Range, Ranges
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.likely import Costs, Likely, explore_likely
 from symspn.statespace.periods import Period, Periods, find_periods, without_constant_samples
@@ -111,9 +112,37 @@ class LikelyChain:
         censored = Censored(visits, homes, ring, depth, self._rest(likely, ring, scope))
         units = {TIME: -self._base} | {primitive: self._least_gain(primitive) for primitive in rewards}
         chain = {home: Visit({}, {}) if home == end else censored.visit(home, units) for home in homes}
+        with suppress(TooFewTermsError):
+            found = self._eliminated(chain, end, ring)
+            if all(value is None or value.terms for value in found.values()):
+                return found
+        for home in set(homes) - {end}:
+            chain[home] = self._possible(chain[home], home, likely)
+        return dict.fromkeys(rewards, ring.zero) | self._eliminated(chain, end, ring)
+
+    def _eliminated(self, chain: dict[int, Visit], end: int, ring: Expansion) -> Found:
         if self._passage is not None:
             return {self._passage: elimination.mean_time(chain, {end}, Truncated(ring))}
         return cast(Found, elimination.long_run(chain, Truncated(ring)))
+
+    def _possible(self, visit: Visit, home: int, likely: Likely) -> Visit:
+        """Without the moves and gains that cannot follow a home. A rest alone would join two closed classes."""
+        graph = likely.graph
+        box = self._ranges.reach(graph.tokens[:, home].tolist())
+        if likely.is_whole:
+            ahead = reachable(len(graph), graph.source, graph.target, np.array([home]))
+            may_end = (ahead & graph.stopped).any()
+        else:
+            low, high = np.array(box).T[:, :, None]
+            ahead = ((low <= graph.tokens) & (graph.tokens <= high)).all(axis=0)
+            may_end = self._stop is not None and self._ranges.value(self._stop, box).truth.high
+        moves = {after: x for after, x in visit.moves.items() if (may_end if after == len(graph) else ahead[after])}
+        return Visit(moves, {key: x for key, x in visit.gains.items() if key == TIME or self._may_earn(key, box)})
+
+    def _may_earn(self, primitive: Any, box: Box) -> bool:
+        if Throughput.matches(primitive):
+            return bool(self._ranges.enabled(self._problem.semantics.numbers[primitive.operands[0].value], box).high)
+        return bool(self._ranges.value(kind_of(primitive).reward(primitive), box).truth.high)
 
     @cached_property
     def _way_back(self) -> WayBack:
@@ -163,14 +192,14 @@ class LikelyChain:
         return visits
 
     def _homes(self, visits: Mapping[int, Visit], likely: Likely) -> list[int]:
-        """One state of each class that the moves of order 0 do not leave; and the start of a passage."""
+        """One state of each class that the moves of order 0 do not leave; the start; and the end of a passage."""
         if any(weight.rest <= 0 for visit in visits.values() for weight in visit.moves.values()):
             raise TooFewTermsError
         fast = {state: [j for j, weight in visit.moves.items() if weight.order <= 0] for state, visit in visits.items()}
         homes = [min(members) for members in closed_blocks(fast)]
         if any(home < len(likely.graph) and likely.depths[home] for home in homes):
             raise NoSeriesError("its delays close a way back that its marking graph has")
-        return homes if self._passage is None else sorted({0, len(likely.graph), *homes})
+        return sorted({0, *homes, *([] if self._passage is None else [len(likely.graph)])})
 
     def _least_gain(self, primitive: Any) -> Order:
         """The order of what a fast step can earn in any marking."""

@@ -150,7 +150,7 @@ class Search:
             self._offer(name, value, scope.conditions)
 
     def _from_closed_form(self, name: str) -> None:
-        if any(isinstance(failure, TooLargeError | NoWayBackError) for failure in self._failures):
+        if any(isinstance(failure, TooLargeError) for failure in self._failures):
             return
         share = 1 if name in self._lacking(1) else _SHARE_FOR_REST
         problem = in_limit(self._problem, self._points, {name: self._problem.selection[name]})

@@ -26,6 +26,7 @@ from symspn.statespace.graph import TooManyMarkingsError
 _SMALL_NET = 100
 _SHARE_FOR_SMALL = 0.02
 _MOST_WHOLE = 5000  # a limit on work: the markings of an elimination, which is affordable only on a thin graph
+_DEEPEST_FIRST = 16  # a limit on work: the depth to which a marking without a fast way back is looked for
 
 # A series; or an infinite value.
 Value = Series | sp.Expr
@@ -106,12 +107,13 @@ class _Ways:
                 return way(attempt)
             except NoAnswerError:
                 raise
+            except NoWayBackError as failure:
+                if attempt.ring.width <= _DEEPEST_FIRST:  # a deeper graph may hold that marking
+                    raise
+                self._failures[way] = failure
             except UnsolvableError as failure:
                 self._failures[way] = failure
         likely, whole = self._failures[self._by_likely], self._failures[self._by_whole]
-        if isinstance(likely, NoWayBackError) and isinstance(whole, TooManyMarkingsError):
-            del self._failures[self._by_likely]  # a deeper graph may hold that marking
-            raise likely
         if isinstance(whole, TooManyMarkingsError):
             failure = self._failures.get(self._by_assumption, likely)
             raise TooLargeError(failure.cause) if isinstance(failure, NoSeriesError | TooManyMarkingsError) else failure
