@@ -19,7 +19,7 @@ from symspn.analysis.series.limits import Variables, count_of, points_of
 from symspn.analysis.series.truncation import SeriesValues, Truncation, truncated
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.balls import is_sharp, to_float, with_rising_precision
-from symspn.errors import ModelError, NoAnswerError, SymspnError, UnsolvableError, unknown
+from symspn.errors import ModelError, SymspnError, UnsolvableError, unknown
 from symspn.methods.problem import Problem
 from symspn.model.distributions import Distribution
 from symspn.model.grammar import Quantity
@@ -99,7 +99,7 @@ class Formula(ByMeasure[sp.Expr]):
         """The measures at these values and the defaults, to the precision of a float however much cancels.
 
         The values may give each `General` law a distribution. On the very edge of a condition, where a tie may
-        decide otherwise, the net is solved anew. A series gives the sum of its terms, and never solves the net.
+        decide otherwise, the net is solved anew. A series always gives the sum of its terms.
         """
         found = self._evaluated(list(self), values)
         return SeriesValues(found) if self._series else found
@@ -169,7 +169,7 @@ class Formula(ByMeasure[sp.Expr]):
             raise ModelError(f"the formula holds only where {text.plain(condition)}; for these values use steady_state")
         if self._series:
             self._series.check_regime(numbers)
-        elif broken:
+        if broken:
             return self._solved(names, given)
         balls = with_rising_precision(
             lambda evaluate: {name: evaluate.real(self._internal[name]) for name in names if self[name] is not sp.oo},
@@ -179,8 +179,6 @@ class Formula(ByMeasure[sp.Expr]):
         )
         if all(map(is_sharp, balls.values())):
             return {name: to_float(balls[name])[0] if name in balls else math.inf for name in names}
-        if self._series:
-            raise NoAnswerError("a term of the series is singular at these values; derive it again with them in --set")
         return self._solved(names, given)
 
     def _with_laws(self, names: list[str], laws: dict[str, Distribution], values: Values) -> dict[str, float]:
@@ -206,6 +204,9 @@ class Formula(ByMeasure[sp.Expr]):
         from symspn.analysis.steady import steady_state
 
         problem = self._problem
+        if self._series:
+            values, rest = self._series.apart(given)
+            return self._again(problem.values | values)._evaluated(names, rest)
         measures: dict[str, Quantity] = {name: problem.selection[name] for name in names}
         return dict(steady_state(problem.net, values=problem.values | given, measures=measures))
 

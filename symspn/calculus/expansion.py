@@ -23,6 +23,7 @@ from symspn.errors import shorten
 
 _ZERO = sp.S.Zero
 _ONE = sp.S.One
+_MOST_PARTS = 5  # a limit on work: the integrations by parts, each of which doubles the expression
 _ENTIRE = (sp.erf, sp.erfc, sp.erfi, sp.sin, sp.cos)
 _SMOOTH_IF_POSITIVE = (sp.gamma, sp.lowergamma, sp.uppergamma, sp.expint)
 
@@ -46,7 +47,11 @@ class Limit:
             return _ZERO
         # SymPy's constructor would look for the leading term, by `series`.
         size = self._written(order, self._small)
-        return sp.Expr.__new__(sp.Order, -size if size.could_extract_minus_sign() and size.has(sp.log) else size, *map(sp.Tuple, *zip(*self.points.items())))
+        return sp.Expr.__new__(
+            sp.Order,
+            -size if size.could_extract_minus_sign() and size.has(sp.log) else size,
+            *map(sp.Tuple, *zip(*self.points.items())),
+        )
 
     @property
     def _small(self) -> sp.Expr:
@@ -77,14 +82,13 @@ class Expansion(Ring):
     high order, which spares the conditions that would rank such terms.
     """
 
-    def __init__(
-        self, field: Field, width: int, limit: Limit, judge: Judge, keeps_decays: bool = True
-    ) -> None:
+    def __init__(self, field: Field, width: int, limit: Limit, judge: Judge, keeps_decays: bool = True) -> None:
         super().__init__(field, width)
         self.limit = limit
         self.sign = judge.sign
         self.judge = judge
         self.keeps_decays = keeps_decays
+        self.has_dropped_decays = False
         self.known: dict[sp.Expr, Series] = {}
         for symbol, point in limit.points.items():
             self.known[symbol] = self.term(field(symbol if len(limit.points) > 1 else 1), 1 if point == 0 else -1)
@@ -187,6 +191,7 @@ class Expansion(Ring):
         return order, sp.factor(coefficient.expanded()), others / self.term(coefficient, order)
 
     def _beyond_all_orders(self) -> Series:
+        self.has_dropped_decays = True
         return self.rest(4 * self.width)  # any order would be true; this one rises with the width
 
     def _exp(self, exponent: Series) -> Series:
@@ -275,8 +280,13 @@ class Expansion(Ring):
         """Term by term, on a range that is mapped to (0, 1) if it moves. The rest must be integrable too."""
         [(variable, low, high)] = integral.limits
         integrand = integral.function.xreplace({variable: X})
-        if high is sp.oo or integral.has(AppliedUndef) or min(self(low).order, self(high).order) < 0:
+        if high is sp.oo or integral.has(AppliedUndef) or self(low).order < 0:
             raise _unknown(integral)
+        if self(high).order < 0:
+            tails = [self._tail(term, high) for term in sp.Add.make_args(sp.expand_mul(integrand))]
+            if self.moves(sp.Tuple(integrand, low)) or None in tails:
+                raise _unknown(integral)
+            return self(integrate(integrand, low, sp.oo, lambda _: None)) - self.sum(filter(None, tails))
         if self.moves(sp.Tuple(low, high)):
             integrand = (high - low) * integrand.xreplace({X: low + (high - low) * X})
             low, high = _ZERO, _ONE
@@ -296,6 +306,26 @@ class Expansion(Ring):
                 raise _unknown(integral)
             areas[order] = self.field(area)
         return self.series(areas, series.rest)
+
+    def _tail(self, integrand: sp.Expr, start: sp.Expr) -> Series | None:
+        """∫ g e^(−φ) from a start that grows, if g and φ grow like powers; else None. By parts,
+
+        ∫ g e^(−φ) = (g/φ′) e^(−φ) + ∫ (g/φ′)′ e^(−φ)
+        """
+        powers = [factor for factor in sp.Mul.make_args(integrand) if isinstance(factor, sp.exp) and factor.has(X)]
+        factor = integrand / sp.Mul(*powers)
+        decay = -sp.Add(*(power.args[0] for power in powers))
+        if self.moves(integrand) or any(call.has(X) for call in sp.Tuple(factor, decay).atoms(sp.Function)):
+            return None
+        exponent = self(decay.xreplace({X: start}))
+        if exponent.order >= 0 or self.sign_of(exponent) < 0:
+            return None
+        terms = []
+        for _ in range(min(self.width, _MOST_PARTS) + 1):
+            factor /= decay.diff(X)
+            terms.append(self(factor.xreplace({X: start})))
+            factor = factor.diff(X)
+        return self.sum(terms[:-1]).below(terms[-1].order) * self._exp(-exponent)
 
     def _dies_out(self, total: sp.RootSum) -> bool:
         """Whether it is Σ r(z) e^(zt) over fixed eigenvalues z of a generator, with a rational r and t → ∞."""

@@ -74,7 +74,8 @@ class Scale:
         decay, power, logs = parts_of(-self + other)
         rates: dict[sp.Expr, sp.Expr] = {}
         for term in sp.Add.make_args(decay):
-            rate, exponent = sp.powsimp(term).as_coeff_exponent(EPSILON)
+            rate, size = term.as_independent(EPSILON, as_Add=False)
+            exponent = sp.Add(*(factor.as_base_exp()[1] for factor in sp.Mul.make_args(size) if factor != 1))
             rates[exponent] = rates.get(exponent, sp.S.Zero) + rate
         steepest_first = sorted(rates, key=lambda exponent: Scale(sp.S.Zero, exponent, sp.S.Zero, self.sign))
         gaps = (*(rates[exponent] for exponent in steepest_first), power, -logs)

@@ -105,7 +105,9 @@ class Ranges:
         for place, count in self._arcs(t, "input", box):
             tests.append(Range(box[place].low >= count.high, box[place].high >= count.low))
         for place, count in self._arcs(t, "inhibit", box):
-            tests.append(Range(box[place].high < count.low or count == _ZERO, box[place].low < count.high or count.low <= 0))
+            tests.append(
+                Range(box[place].high < count.low or count == _ZERO, box[place].low < count.high or count.low <= 0)
+            )
         for other in transition.yields_to:
             # A general transition is enabled at a speed of 0 too, so it is not sure to make way.
             rival = self.enabled(semantics.numbers[other], box)
@@ -150,7 +152,10 @@ class Structure:
         self._initial = ranges.semantics.initial[:, 0].tolist()
         self.box = [Range(0, math.inf)] * len(self._initial)
         self._invariants = [
-            ({p: w for p, w in enumerate(weights) if w}, sum(w * n for w, n in zip(weights, self._initial, strict=True)))
+            (
+                {p: w for p, w in enumerate(weights) if w},
+                sum(w * n for w, n in zip(weights, self._initial, strict=True)),
+            )
             for weights in self._invariant_weights()
         ]
         for _ in range(2):  # one place's bound may rest on another's
@@ -201,7 +206,9 @@ class Structure:
             if count > bound:
                 return bound
             box = [*self.box[:place], Range(count, count), *self.box[place + 1 :]]
-            bound = max([bound, *(count + ranges.changes(t, box)[place].high for t in filling if ranges.enabled(t, box).high)])
+            bound = max(
+                [bound, *(count + ranges.changes(t, box)[place].high for t in filling if ranges.enabled(t, box).high)]
+            )
             if bound >= _MOST_TOKENS:
                 break
         return math.inf

@@ -147,7 +147,9 @@ class _Search:
                 self.arrivals[level + cost].append(_Arrivals(narrow, first + chosen, t * same, cost * same))
 
     def result(self) -> Likely:
-        tokens, vanishing, stopped, depths = (np.concatenate(part, axis=-1) for part in zip(*self._markings, strict=True))
+        tokens, vanishing, stopped, depths = (
+            np.concatenate(part, axis=-1) for part in zip(*self._markings, strict=True)
+        )
         edges = np.concatenate(self._edges, axis=1)
         edges = edges[:, edges[0] >= 0]
         source, target, via, cost = edges[:, np.lexsort((edges[2], edges[0]))].astype(np.int32)

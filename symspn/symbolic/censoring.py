@@ -54,7 +54,9 @@ class Censored:
     `rest` is the order of what the visits themselves leave out.
     """
 
-    def __init__(self, visits: Mapping[int, Visit], homes: Collection[int], ring: Ring, order: int, rest: Order) -> None:
+    def __init__(
+        self, visits: Mapping[int, Visit], homes: Collection[int], ring: Ring, order: int, rest: Order
+    ) -> None:
         self._visits = visits
         self._homes = set(homes)
         self._ring = ring

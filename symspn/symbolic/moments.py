@@ -50,7 +50,9 @@ class Moments:
         self._clocks = clocks
         self._finite = 0
         self._tail: sp.Expr | None = None
-        parts = [x for piece in law.pieces for x in (piece.low, piece.high, piece.density, piece.decay) if x is not None]
+        parts = [
+            x for piece in law.pieces for x in (piece.low, piece.high, piece.density, piece.decay) if x is not None
+        ]
         whole = sp.Tuple(*parts, *(x for impulse in law.impulses for x in impulse))
         self.is_unspecified = whole.has(AppliedUndef)
         self.is_moving = ring.moves(whole) or (law.has_lattice and ring.moves(self._moment(1)))

@@ -197,7 +197,7 @@ class _Running:
                     raise NoSplitError
                 if rate.order == 0:
                     fast[state][after] = ring.term(rate.terms[0][1])
-                    rate = Series(ring, rate.terms[1:], rate.rest)  # noqa: PLW2901
+                    rate = Series(ring, rate.terms[1:], rate.rest)
                 if rate:
                     self._slow[state][after] = rate
         self._step = min((rate.order for row in self._slow.values() for rate in row.values()), default=EXACT)
@@ -235,7 +235,9 @@ class _Running:
                 return found
             heavy = EXACT if finite == EXACT else least + self._moments.heavy_rest(integrations, self._step)
             unit = integrations * self._moments.unit
-            return {state: found.get(state, self._ring.zero).below(min(end, heavy) + unit) for state, end in ends.items()}
+            return {
+                state: found.get(state, self._ring.zero).below(min(end, heavy) + unit) for state, end in ends.items()
+            }
 
         due |= {outcome: applied(self._firing.due[outcome], 0) for outcome in laws if outcome not in due}
         return PeriodMeans({i: age / self._speed[i] for i, age in applied(self._firing.elapsed, 1).items()}, due)

@@ -153,9 +153,7 @@ class LikelyChain:
         semantics = self._problem.semantics
         verdict = self._way_back.verdict(likely)
         if verdict.stuck is not None:
-            raise NoWayBackError(
-                f"marking {verdict.stuck} has no fast way back, and nothing rules it out"
-            )
+            raise NoWayBackError(f"marking {verdict.stuck} has no fast way back, and nothing rules it out")
         # Far from the start, a long sample under pri may be preempted too often.
         repeated = (law for t, law in semantics.laws.items() if semantics.transitions[t].policy.restarts)
         return verdict.is_proved and all(piece.high is not sp.oo for law in repeated for piece in law.pieces)
@@ -229,9 +227,15 @@ class LikelyChain:
 def _periods_of(graph: MarkingGraph) -> Periods:
     semantics = graph.semantics
     keeping = [t for t in semantics.general if semantics.transitions[t].policy.keeps_sample]
-    preempted = [t for t in keeping if (graph.enabled[t][graph.source] & ~graph.enabled[t][graph.target] & (graph.via != t)).any()]
+    preempted = [
+        t
+        for t in keeping
+        if (graph.enabled[t][graph.source] & ~graph.enabled[t][graph.target] & (graph.via != t)).any()
+    ]
     if len(preempted) > _MOST_PREEMPTED and len(graph) > _MOST_NESTED:
-        raise NoSeriesError(f"{len(preempted)} general clocks keep their memory when preempted, which is too many to nest")
+        raise NoSeriesError(
+            f"{len(preempted)} general clocks keep their memory when preempted, which is too many to nest"
+        )
     periods = find_periods(graph)
     simpler = without_constant_samples(periods)
     periods = simpler if simpler.overlap is None else periods

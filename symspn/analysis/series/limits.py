@@ -32,7 +32,9 @@ _WIDTHS = (2, 6, 18)  # a limit on work: the terms that may cancel in a comparis
 def points_of(series: Variables) -> dict[str, sp.Expr]:
     """Where each named parameter goes: "lam" and "lam=0" to 0, and "T=inf" to infinity."""
     items = list(series) if isinstance(series, list | tuple) else [series]
-    complaint = f"cannot read --series {shorten(series)}; write a parameter, as in lam, lam1,lam2 or T=inf"
+    complaint = (
+        f"cannot read --series '{shorten(','.join(map(str, items)))}'; write a parameter, as in lam, lam1,lam2 or T=inf"
+    )
     if not (items and all(isinstance(item, str | sp.Symbol) for item in items)):
         raise ModelError(complaint)
     points: dict[str, sp.Expr] = {}
@@ -114,7 +116,9 @@ class LimitScope(Scope):
 
     def typical(self, value: sp.Expr) -> float:
         """Near the limit."""
-        near = {x: (self.defaults.get(x) or 1) * (_NEAR if at == 0 else 1 / _NEAR) for x, at in self.limit.points.items()}
+        near = {
+            x: (self.defaults.get(x) or 1) * (_NEAR if at == 0 else 1 / _NEAR) for x, at in self.limit.points.items()
+        }
         return super().typical(value.xreplace(near))
 
     def leading(self, value: sp.Expr) -> sp.Expr | None:

@@ -31,11 +31,13 @@ from symspn.statespace.graph import MOST_MARKINGS
 # which is what the order of a rest is worth.
 _MARKING_COST = 5000
 _MOST_FOR_REST = 6000
+_MANY_MARKINGS = 500  # empirical: a try then takes a second or so
 # Limits on work: the tries before the closed form has its turn, the share of the budget that a rest is worth,
 # and the terms that may cancel.
 _FIRST_TRIES = 3
 _SHARE_FOR_REST = 0.1
 _MOST_CANCELLED = 64
+_MOST_BESIDE_DECAYS = 6
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Search:
         self._budget = self.derivation.field.budget
         self._limit = self._budget.limit
         self._most_markings = int(min(self._limit / _MARKING_COST, MOST_MARKINGS))
+        self._has_decays = False
         self._best: dict[str, Expanded] = {}
         self._failures: list[UnsolvableError] = []
 
@@ -79,6 +82,8 @@ class Search:
         for name in self._lacking(self._terms + 1):
             self._succeeds(partial(self._from_closed_form, name))
         list(tries)
+        if self._has_decays and self._lacking(self._terms):
+            list(islice(self._tries(keeps_decays=True), _FIRST_TRIES))
         for name in self._lacking(1):
             raise self._refusal(name)
         self._allow(1)
@@ -107,25 +112,33 @@ class Search:
             return False
         return True
 
-    def _tries(self) -> Iterator[int]:
+    def _tries(self, keeps_decays: bool = False) -> Iterator[int]:
         """Wider and wider series, for as long as one may help."""
         width = self._terms + 1
         useful = width
-        while self._lacking(self._terms + 1) and width <= self._terms + _MOST_CANCELLED:
-            if not self._lacking(1) and width > 2 * useful + 4:  # its terms seem to have come to an end
+        while self._lacking(self._terms + 1) and width <= self._terms + self._most_cancelled():
+            # Where there are terms and no more come, the series may have ended. A large graph ends the search sooner.
+            if not self._lacking(1) and width > useful + (2 if self._is_costly() else useful + 4):
                 return
             before = self._progress()
             rests = self._rests()
-            is_solved = self._succeeds(partial(self._try, width))
+            is_solved = self._succeeds(partial(self._try, width, keeps_decays))
             if not (is_solved or isinstance(self._failures[-1], NoWayBackError)):
                 return
             useful = width if self._progress() > before else useful
-            if is_solved and self._solver.likely_markings and useful < width and rests == self._rests() != []:
+            if is_solved and self._is_costly() and useful < width and rests == self._rests() != []:
                 self._failures.append(TooLargeError("a heavy tail puts other than whole powers into the series"))
                 return
             yield width
             # One more order multiplies the likely markings, unless the graph is a mere chain.
             width = width + 1 if self._solver.likely_markings > 4 * width else self._wider(width)
+
+    def _most_cancelled(self) -> int:
+        """Where terms beyond all orders have been dropped, a missing term is most likely one of them."""
+        return _MOST_BESIDE_DECAYS if self._has_decays else _MOST_CANCELLED
+
+    def _is_costly(self) -> bool:
+        return self._solver.likely_markings > _MANY_MARKINGS
 
     def _wider(self, width: int) -> int:
         return width + max(1, (width - self._terms) // 2)
@@ -138,16 +151,17 @@ class Search:
         found = [self._best.get(name) for name in self._lacking(self._terms + 1)]
         return [cast(Series, x.value).rest for x in found if x] if all(found) else []
 
-    def _try(self, width: int) -> None:
+    def _try(self, width: int, keeps_decays: bool) -> None:
         is_for_rest = not self._lacking(self._terms)
         share = _SHARE_FOR_REST if is_for_rest else 1
         self._allow(share)
         solver = self._solver
         scope = self._scope.branch()
-        ring = Expansion(self.derivation.field, width, scope.limit, scope, keeps_decays=False)
+        ring = Expansion(self.derivation.field, width, scope.limit, scope, keeps_decays)
         attempt = Try(ring, scope, share * self._limit, _MOST_FOR_REST if is_for_rest else self._most_markings)
         for name, value in solver.measures(self._lacking(self._terms + 1), attempt).items():
             self._offer(name, value, scope.conditions)
+        self._has_decays |= ring.has_dropped_decays
 
     def _from_closed_form(self, name: str) -> None:
         if any(isinstance(failure, TooLargeError) for failure in self._failures):
@@ -196,4 +210,6 @@ class Search:
                 f"{subject} would outgrow the budget of {self._limit:.0e} term products. "
                 "Give more parameters a value with --set, or raise --budget"
             )
-        return LimitError(f"{subject} was not found within {_MOST_CANCELLED} orders, and there is no closed form; use `steady`")
+        return LimitError(
+            f"{subject} was not found within {self._most_cancelled()} orders, and there is no closed form; use `steady`"
+        )

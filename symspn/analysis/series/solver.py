@@ -58,7 +58,9 @@ class Solver:
     @property
     def likely_markings(self) -> int:
         """The most that a chain has taken so far."""
-        return max([*(x.likely_markings for x in self._ways.values()), *(x.likely_markings for x in self._parts.values())])
+        return max(
+            [*(x.likely_markings for x in self._ways.values()), *(x.likely_markings for x in self._parts.values())]
+        )
 
     def measures(self, names: Collection[str], attempt: Try) -> dict[str, Value]:
         """Without those for which the width is too small."""
@@ -82,7 +84,9 @@ class Solver:
         problem = self._problem
         used = sp.Tuple(*(problem.measures.formulas[name] for name in names))
         found: Found = {}
-        for passage in dict.fromkeys(problem.passage_of(x) for x, y in problem.measures.unknowns.items() if used.has(y)):
+        for passage in dict.fromkeys(
+            problem.passage_of(x) for x, y in problem.measures.unknowns.items() if used.has(y)
+        ):
             with suppress(TooFewTermsError):
                 found |= self._ways[passage].solve(attempt)
         return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import sympy as sp
 
@@ -12,8 +12,9 @@ from symspn.analysis.series.chains import ASSUMED
 from symspn.analysis.series.limits import LimitScope, in_limit
 from symspn.analysis.series.search import Expanded, Search
 from symspn.calculus.series import EXACT, NoSeriesError, Series, parts_of
-from symspn.errors import ModelError, quoted, warn
+from symspn.errors import ModelError, NoAnswerError, quoted, warn
 from symspn.methods.problem import Problem
+from symspn.model.expression import Expression
 from symspn.model.moments import moment_name, named_moment
 from symspn.model.scope import Scope, ShapeParametersError, holds
 from symspn.printing import text
@@ -51,6 +52,17 @@ class Truncation:
         """What the value of a measure leaves out."""
         rest = self.rests[name]
         return f"a truncated series, without its rest {plain_rest(rest)}" if rest.args else "a series that ends"
+
+    def apart(self, given: Mapping[str, Expression]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Numbers to derive the series again with, where a term is 0/0; and the values that are left for it."""
+        scope = cast(LimitScope, self.problem.scope)
+        numbers = Scope(self.problem.names.parameters | given)
+        known = (name for name, symbol in scope.symbols.items() if numbers.definitions[name] is not None)
+        values = {name: numbers.parameter(name) for name in known}
+        rest = {symbol.name: values.pop(symbol.name) for symbol in scope.limit.points if symbol.name in values}
+        if not values:
+            raise NoAnswerError("a term of the series has no value here; give other values")
+        return values, {name: node for name, node in given.items() if name not in scope.symbols} | rest
 
     def check_regime(self, numbers: Scope) -> None:
         """Warn if the values are far from the limit."""
@@ -90,6 +102,8 @@ def truncated(plain: Problem, points: Mapping[str, sp.Expr], count: int, budget:
             rests[name] = sp.S.Zero
             continue
         first = series.terms[:count]
+        if expanded.count < count:
+            warn(f"only {len(first)} of {count} terms of '{name}' could be found; its rest is a bound, and may be 0")
         search.derivation.note_poles(coefficient for _, coefficient in first)
         terms[name] = [_merged(search.derivation.tidy(c) * scope.limit.size(order)) for order, c in first]
         rests[name] = scope.limit.rest(series.terms[count][0] if len(series.terms) > count else series.rest)
