@@ -240,7 +240,8 @@ def formula(
         The most products of terms to compute before refusing. The default, 5e8, is some seconds of work.
     series : str or list, optional
         Give only the leading terms, as a parameter goes to 0 ("lam") or to infinity ("T=inf"). Several
-        ("lam1,lam2") go together, in fixed ratios. It needs no closed form, and of a large net only the likely markings.
+        ("lam1,lam2") go together, in fixed ratios. It needs no closed form, and of a large net only the likely
+        markings.
     terms : int, default 1
         How many terms of the series, not counting those that are 0.
 

@@ -45,13 +45,10 @@ class Limit:
         """O(ε^order) in the symbols, and 0 for no rest."""
         if order == EXACT:
             return _ZERO
-        # SymPy's constructor would look for the leading term, by `series`.
         size = self._written(order, self._small)
-        return sp.Expr.__new__(
-            sp.Order,
-            -size if size.could_extract_minus_sign() and size.has(sp.log) else size,
-            *map(sp.Tuple, *zip(*self.points.items())),
-        )
+        size = -size if size.could_extract_minus_sign() else size
+        # SymPy's constructor would look for the leading term, by `series`.
+        return sp.Expr.__new__(sp.Order, size, *(sp.Tuple(*pair) for pair in self.points.items()))
 
     @property
     def _small(self) -> sp.Expr:

@@ -128,7 +128,7 @@ class Ranges:
         return changes
 
     def reach(self, tokens: Iterable[int]) -> Box:
-        """A box that holds all that can follow a marking: a place that can gain or lose is let go as far as it likes."""
+        """A box that holds all that can follow a marking. A place that can gain or lose has no bound that way."""
         box = [Range(count, count) for count in tokens]
         before = None
         while box != before:

@@ -5,7 +5,8 @@ A firing that costs nothing is fast. A home is a set of markings that no fast fi
 the least cost of a path to it from the start or from a home, and the graph of depth k has the firings on paths of at
 most that cost. What it lacks is of the order k + 1, if every marking has a fast way to one that it has.
 
-The orders are those of Shahabuddin, "Importance Sampling for the Simulation of Highly Reliable Markovian Systems", 1994.
+The orders are those of Shahabuddin, "Importance Sampling for the Simulation of Highly Reliable Markovian
+Systems", 1994.
 """
 
 from __future__ import annotations

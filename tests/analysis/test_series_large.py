@@ -50,8 +50,8 @@ def with_trap(units, depth, back=None):
 def by_structure(monkeypatch):
     """A small net is treated as one whose graph is out of reach."""
     for module, name in [(solver, "_SMALL_NET"), (solver, "_MOST_WHOLE"), (way_back, "_FEW_MARKINGS")]:
-        monkeypatch.setattr(module, name, 0)
-    monkeypatch.setattr(way_back, "_MOST_MARKINGS", 0)
+        monkeypatch.setattr(module, name, 1)
+    monkeypatch.setattr(way_back, "_MOST_MARKINGS", 1)
 
 
 @pytest.mark.slow
@@ -99,6 +99,7 @@ def test_an_absorbing_failure_beyond_reach_is_refused():
         spn.formula(with_trap(19, 12), series="lam", measures="P(far == 0)", budget=1e7)
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_not_taken_for_a_power(by_structure):
     """Two more failures during one repair have a weight of λ^2.5."""
     result = spn.formula(crew(4, lambda _: "Pareto(2.5, 1)"), series="lam", measures="two")

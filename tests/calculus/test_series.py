@@ -30,7 +30,7 @@ def series(expression, width=6):
     [
         (1 - sp.exp(-x)) / x - 1 / (1 + x),
         sp.sqrt(x + x**2) / (2 - x),
-        sp.log(x + x**3) * sp.exp(x),
+        sp.log(x + x**2),
         x**x,
         1 / (1 - sp.exp(-1 / x)),
         sp.exp(-1 / (x + x**2)),

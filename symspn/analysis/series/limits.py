@@ -100,7 +100,11 @@ class LimitScope(Scope):
             self._leading[value] = self.leading(value)
             self._refuse_capacity(value)
         leading = self._leading[value]
-        return None if leading is None else super().default_sign(leading)
+        sign = None if leading is None else super().default_sign(leading)
+        others = {symbol: default for symbol, default in self.defaults.items() if symbol not in self.limit.points}
+        if sign == 0 and not value.free_symbols.isdisjoint(others):  # T + a − b is T where a = b, and no tie
+            return self.default_sign(value.xreplace(others))
+        return sign
 
     def _refuse_capacity(self, value: sp.Expr) -> None:
         """K − 1, K − 2, … are all positive as K → ∞, so a net whose capacity is K would be explored for ever."""
@@ -134,7 +138,7 @@ class LimitScope(Scope):
         return None
 
     def sign(self, value: sp.Expr) -> int:
-        """Of a coefficient or an exponent. Where the defaults tie or are missing, a point beside them picks the case."""
+        """Of a coefficient or an exponent. Where the defaults tie or are missing, a point beside them decides."""
         if value.is_Rational or value.is_positive or value.is_negative:
             return int(sp.sign(value))
         if sp.expand(value) == 0 or self.vanishes(value):
