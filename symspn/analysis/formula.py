@@ -30,8 +30,8 @@ from symspn.model.scope import Scope, holds, is_on_edge
 from symspn.model.substitution import laws_among
 from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import python, text
-from symspn.printing.text import fixed_text
 from symspn.printing.series import series_latex, series_text
+from symspn.printing.text import fixed_text
 from symspn.statespace.marking import Marking
 
 if TYPE_CHECKING:
@@ -92,6 +92,8 @@ class Formula(ByMeasure[sp.Expr]):
     def steps(self) -> Steps:
         from symspn.analysis.steps import steps_of
 
+        if self._series:
+            raise ModelError("--steps derives the closed form, and does not go with --series; leave one of them out")
         with blaming(self._problem.net):
             return steps_of(self._problem, dict(self), self.conditions, self._budget)
 
@@ -305,6 +307,7 @@ def _expanded(plain: Problem, series: Variables, terms: int, budget: float | Non
         _internal=internal,
         _probabilities=_no_probabilities,
         _again=partial(_again, problem, budget=budget, series=series, terms=terms),
+        _budget=budget,
         _series=truncation,
     )
 

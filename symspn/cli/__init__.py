@@ -85,7 +85,9 @@ def kernels(request: Request) -> None:
     ),
     until=option(str, "--until", "T", "The last time that a formula in t holds for."),
     steps=option(bool, "--steps", None, "Show the derivation, from the markings to the measures."),
-    series=option(list[str], "--series", "NAME[=inf],...", "Only the leading terms, as these parameters go to 0 or to inf."),
+    series=option(
+        list[str], "--series", "NAME[=inf],...", "Only the leading terms, as these parameters go to 0 or to inf."
+    ),
     terms=option(int, "--terms", "N", "How many terms of the series. The default is 1."),
 )
 def formula(request: Request) -> None:
@@ -103,6 +105,8 @@ def formula(request: Request) -> None:
     expansion = {name: request[name] for name in ("series", "terms") if request[name] not in (None, [])}
     if expansion and domain != "steady":
         raise ModelError(f"--series and --terms are for the steady state; they do not go with --domain {domain}")
+    if expansion and request["steps"]:
+        raise ModelError("--steps derives the closed form, and does not go with --series; leave one of them out")
     keywords |= expansion
     request.check_formats(has_python=domain == "steady")
     keywords |= {"until": request["until"]} if domain == "t" else {}

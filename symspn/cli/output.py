@@ -25,8 +25,8 @@ from symspn.analysis.sweep import Sweep
 from symspn.analysis.transform import TransientFormula
 from symspn.analysis.transient import Transient
 from symspn.calculus.sides import joined_powers
-from symspn.printing.blocks import Math, Radical
 from symspn.printing import series
+from symspn.printing.blocks import Math, Radical
 from symspn.printing.text import latex, names_in, readable
 
 

@@ -180,7 +180,8 @@ class _Running:
         self._generator: Matrix = {}
         for state, speed in self._speed.items():
             row: Vector = {after: rate for after, rate in chain.rates[state].items() if after != state}
-            add_to(row, {state: chain.rates[state].get(state, ring.zero) - chain.outflow[state]}, chain.field.one)
+            diagonal = chain.rates[state].get(state, chain.field.zero) - chain.outflow[state]
+            add_to(row, {state: diagonal}, chain.field.one)
             self._generator[state] = {after: (rate / speed).shifted(moments.unit) for after, rate in row.items()}
         self._split()
         self._derivative = cache(self._derivative_at_zero)

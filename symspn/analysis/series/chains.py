@@ -131,7 +131,7 @@ class LikelyChain:
         box = self._ranges.reach(graph.tokens[:, home].tolist())
         if likely.is_whole:
             ahead = reachable(len(graph), graph.source, graph.target, np.array([home]))
-            may_end = (ahead & graph.stopped).any()
+            may_end = bool((ahead & graph.stopped).any())
         else:
             low, high = np.array(box).T[:, :, None]
             ahead = ((low <= graph.tokens) & (graph.tokens <= high)).all(axis=0)

@@ -7,6 +7,7 @@ import numbers
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import TypeAlias
 
 import sympy as sp
@@ -182,4 +183,4 @@ def in_limit(problem: Problem, points: Mapping[str, sp.Expr], measures: Mapping[
         if name in problem.values:
             raise ModelError(f"'{name}' has been given a value, so there is no series in it; give it none")
     symbolic = list(dict.fromkeys([*problem.scope.symbols, *points]))
-    return Problem(problem.net, problem.values, measures, symbolic, scope=lambda *given: LimitScope(*given, points))
+    return Problem(problem.net, problem.values, measures, symbolic, scope=partial(LimitScope, points=points))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import TypeAlias
 
 import sympy as sp
 
@@ -29,7 +30,7 @@ _MOST_WHOLE = 5000  # a limit on work: the markings of an elimination, which is 
 _DEEPEST_FIRST = 16  # a limit on work: the depth to which a marking without a fast way back is looked for
 
 # A series; or an infinite value.
-Value = Series | sp.Expr
+Value: TypeAlias = Series | sp.Expr
 
 
 class TooLargeError(LimitError):
@@ -119,8 +120,8 @@ class _Ways:
                 self._failures[way] = failure
         likely, whole = self._failures[self._by_likely], self._failures[self._by_whole]
         if isinstance(whole, TooManyMarkingsError):
-            failure = self._failures.get(self._by_assumption, likely)
-            raise TooLargeError(failure.cause) if isinstance(failure, NoSeriesError | TooManyMarkingsError) else failure
+            cause = self._failures.get(self._by_assumption, likely)
+            raise TooLargeError(cause.cause) if isinstance(cause, NoSeriesError | TooManyMarkingsError) else cause
         raise whole
 
     def _ways(self) -> Iterator[Callable[[Try], Found]]:

@@ -53,7 +53,7 @@ class Truncation:
         rest = self.rests[name]
         return f"a truncated series, without its rest {plain_rest(rest)}" if rest.args else "a series that ends"
 
-    def apart(self, given: Mapping[str, Expression]) -> tuple[dict[str, Any], dict[str, Any]]:
+    def apart(self, given: dict[str, Expression]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Numbers to derive the series again with, where a term is 0/0; and the values that are left for it."""
         scope = cast(LimitScope, self.problem.scope)
         numbers = Scope(self.problem.names.parameters | given)
