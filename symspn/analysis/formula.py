@@ -93,7 +93,7 @@ class Formula(ByMeasure[sp.Expr]):
         from symspn.analysis.steps import steps_of
 
         if self._series:
-            raise ModelError("--steps derives the closed form, and does not go with --series; leave one of them out")
+            raise ModelError("a series has no `steps`, which derive the closed form; leave out --series")
         with blaming(self._problem.net):
             return steps_of(self._problem, dict(self), self.conditions, self._budget)
 
