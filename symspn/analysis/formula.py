@@ -292,6 +292,7 @@ def _derived(problem: Problem, budget: float | None) -> Formula:
     )
 
 
+@advising("steady")
 def _expanded(plain: Problem, series: Variables, terms: int, budget: float | None) -> Formula:
     truncation = truncated(plain, points_of(series), terms, budget)
     problem = truncation.problem

@@ -19,7 +19,7 @@ import sympy as sp
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.series.chains import NoWayBackError
 from symspn.analysis.series.limits import LimitScope, in_limit
-from symspn.analysis.series.solver import Solver, TooLargeError, Try, Value
+from symspn.analysis.series.solver import OutOfReachError, Solver, Try, Value
 from symspn.calculus.expansion import Expansion
 from symspn.calculus.series import EXACT, Order, Scale, Series, TooFewTermsError
 from symspn.errors import LimitError, NoAnswerError, UnsolvableError, located
@@ -127,7 +127,7 @@ class Search:
                 return
             useful = width if self._progress() > before else useful
             if is_solved and self._is_costly() and useful < width and rests == self._rests() != []:
-                self._failures.append(TooLargeError("a heavy tail puts other than whole powers into the series"))
+                self._failures.append(OutOfReachError("a heavy tail puts other than whole powers into the series"))
                 return
             yield width
             # One more order multiplies the likely markings, unless the graph is a mere chain.
@@ -164,7 +164,7 @@ class Search:
         self._has_decays |= ring.has_dropped_decays
 
     def _from_closed_form(self, name: str) -> None:
-        if any(isinstance(failure, TooLargeError) for failure in self._failures):
+        if any(isinstance(failure, OutOfReachError) for failure in self._failures):
             return
         share = 1 if name in self._lacking(1) else _SHARE_FOR_REST
         problem = in_limit(self._problem, self._points, {name: self._problem.selection[name]})
@@ -196,7 +196,7 @@ class Search:
         if name in self._best:
             subject += f", which is {plain_rest(self._scope.limit.rest(cast(Series, self._best[name].value).rest))},"
         for failure in sorted(self._failures, key=lambda failure: not isinstance(failure, NoWayBackError)):
-            if isinstance(failure, TooLargeError | NoWayBackError):
+            if isinstance(failure, OutOfReachError | NoWayBackError):
                 return LimitError(
                     f"{subject} needs more markings than can be solved: {failure.cause}. "
                     "Use a smaller net, or `steady` for numbers"

@@ -33,7 +33,7 @@ _DEEPEST_FIRST = 16  # a limit on work: the depth to which a marking without a f
 Value: TypeAlias = Series | sp.Expr
 
 
-class TooLargeError(LimitError):
+class OutOfReachError(LimitError):
     """The whole graph is too large, and its likely part does not serve."""
 
 
@@ -121,7 +121,7 @@ class _Ways:
         likely, whole = self._failures[self._by_likely], self._failures[self._by_whole]
         if isinstance(whole, TooManyMarkingsError):
             cause = self._failures.get(self._by_assumption, likely)
-            raise TooLargeError(cause.cause) if isinstance(cause, NoSeriesError | TooManyMarkingsError) else cause
+            raise OutOfReachError(cause.cause) if isinstance(cause, NoSeriesError | TooManyMarkingsError) else cause
         raise whole
 
     def _ways(self) -> Iterator[Callable[[Try], Found]]:
