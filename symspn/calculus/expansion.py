@@ -99,6 +99,8 @@ class Expansion(Ring):
 
     def of(self, ratio: Ratio) -> Series:
         top, bottom = ratio.parts
+        if top.is_one() and bottom.is_one():
+            return self.one  # which costs nothing to multiply by
         if not (self._positions(top) or self._positions(bottom)):
             return self.term(ratio)
         return self._polynomial(top) / self._polynomial(bottom)

@@ -161,6 +161,8 @@ class Series:
 
     def shifted(self, order: Order) -> Series:
         """Itself · ε^order."""
+        if order == 0:
+            return self
         return Series(self.ring, [(own + order, value) for own, value in self.terms], self.rest + order)
 
     def cleaned(self) -> Series:

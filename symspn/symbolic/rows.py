@@ -87,9 +87,10 @@ def kernel_rows(
                 with process.blame():
                     solvers[period] = (kind or exact_rows)(periods, process, field, s, aging)
             # The first row also pays for the transforms; the later ones are a fair sample of the rest.
+            # Those of another kind need not be: a series computes less and less of each.
             done = counts[period]
             counts[period] += 1
-            with field.budget.repeated((len(period.starts) - done - 1) / 2 if done else 0):
+            with field.budget.repeated((len(period.starts) - done - 1) / 2 if done and kind is None else 0):
                 rows[state] = solvers[period].row(state)
         else:
             rows[state] = _memoryless_row(periods, state, field, s, aging)
@@ -202,8 +203,8 @@ class PeriodRows:
 
     def _summed(self, rows: Mapping[int, Row], sojourns: Vector) -> Row:
         """The whole period, from the rows inside it and the sojourns in them. Their exits end this period first."""
-        stay = product(sojourns, {state: row.stay for state, row in rows.items()})
-        fired = product(sojourns, {state: row.fired for state, row in rows.items()})
+        stay = product(sojourns, {state: rows[state].stay for state in sojourns})
+        fired = product(sojourns, {state: rows[state].fired for state in sojourns})
         total = Row({}, {}, stay, fired, self._field.one)
         for state, count in sojourns.items():
             for (marking, ended), weight in rows[state].exits.items():
