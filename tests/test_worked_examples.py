@@ -95,9 +95,20 @@ def test_fluid_sources(run):
     assert all(ours == pytest.approx(theirs, abs=1e-6) for theirs, ours in run("fluid_sources")["sizes"].values())
 
 
+@pytest.mark.slow
+def test_classics(run):
+    """One result in eight is derived again. test_classics.py checks all that the page shows."""
+    found = run("classics")
+    page = (ROOT / "worked_examples" / "classics.md").read_text(encoding="utf-8")
+    results = [result for section in found["CLASSICS"]["results"].values() for result in section]
+    assert [result["title"] for result in results[::8] if found["entry"](result) not in page] == []
+
+
 def test_regenerate(run, tmp_path):
     found = run("regenerate")
-    assert {*found["EXAMPLES"], "regenerate"} == {path.stem for path in (ROOT / "worked_examples").glob("*.py")}
+    assert {*found["EXAMPLES"], "classics", "regenerate"} == {
+        path.stem for path in (ROOT / "worked_examples").glob("*.py")
+    }
     found["regenerate"](tmp_path, ["job", "job_distribution"])
     written, kept = ((x / "README.md").read_text(encoding="utf-8") for x in (tmp_path, ROOT / "worked_examples"))
     assert all(section in kept for section in written.split("\n## "))

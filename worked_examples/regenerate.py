@@ -1,4 +1,4 @@
-"""Runs the worked examples, and rewrites README.md and figures/ from what they print and draw.
+"""Runs the worked examples, and rewrites README.md, classics.md and figures/ from what they print and draw.
 
 python worked_examples/regenerate.py
 """
@@ -17,7 +17,8 @@ EXAMPLES = [
 HEADING = """# Worked examples
 
 Each is a short script to copy and change. It prints the published value beside the computed one, or an independent
-one where the paper has none. [tour.ipynb](tour.ipynb) is a notebook. This page and its figures are made by
+one where the paper has none. [tour.ipynb](tour.ipynb) is a notebook, and [classics.md](classics.md) sets textbook formulas
+beside symspn's. This page and its figures are made by
 
 ```sh
 python worked_examples/regenerate.py
@@ -42,3 +43,4 @@ def regenerate(folder, names):
 
 if __name__ == "__main__":
     regenerate(HERE, EXAMPLES)
+    (HERE / "classics.md").write_text(runpy.run_path(HERE / "classics.py")["page"](), encoding="utf-8")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -12,7 +13,9 @@ from symspn.analysis.advice import TooLargeError
 from symspn.analysis.signs import SignGuess
 from symspn.calculus.budget import DEFAULT_BUDGET, Budget
 from symspn.calculus.field import Field, Ratio
+from symspn.calculus.length import operations
 from symspn.calculus.shifts import NoClosedFormError
+from symspn.calculus.shortening.quantities import divisors
 from symspn.calculus.tidy import Tidy
 from symspn.errors import ModelError, shorten
 from symspn.methods.fluid import spots as fluid
@@ -27,11 +30,15 @@ from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods
 from symspn.statespace.semantics import Semantics
 from symspn.symbolic import elimination, solve
+from symspn.symbolic.as_done import AsDone
 from symspn.symbolic.exact import exact_mean_time, exactly
 from symspn.symbolic.fluid import FluidForm
 from symspn.symbolic.solve import MOST_SYMBOLIC_MARKINGS
 
 _MOST_FLUID_MARKINGS = 80  # a limit on work
+_LONGEST_POLE = 30  # operations; a longer divisor is no condition that a reader could use
+
+Forms = Callable[[], Iterable[sp.Expr]]
 
 
 class Derivation:
@@ -45,6 +52,7 @@ class Derivation:
         for symbol in problem.scope.symbols.values():
             self.field.position(symbol)
         self.tidy = Tidy(self.field, SignGuess(self.field, problem.scope))
+        self._as_done: dict[sp.Dummy, Forms] = {}
 
     def periods(self, passage: Expression | None = None) -> Periods:
         if self.problem.levels is not None:
@@ -61,28 +69,57 @@ class Derivation:
                 f"the net has more than {MOST_SYMBOLIC_MARKINGS:,} markings, which is past the budget for a closed form"
             ) from None
 
-    def measures(self) -> dict[str, sp.Expr]:
+    def measures(self, is_short: bool = True) -> dict[str, sp.Expr]:
+        """In the shortest form, or else in one that is quick to find and is 0/0 at no further points."""
         problem = self.problem
         field = self.field
         found: dict[Hashable, Ratio | None] = dict.fromkeys(problem.averages, field.zero)
         chains = []
+        as_done: dict[Hashable, Forms] = {}
         if problem.averages and problem.levels is not None:
             found |= self._of_fluid()
         elif problem.averages:
             visits = solve.visits(self.periods(), field, problem.rewards())
             chains.append((visits, self.periods()))
             found |= exactly(elimination.long_run, visits, field)
+            chain = AsDone(visits, self.tidy.factored)
+            as_done = {key: partial(chain.long_run, key) for key in problem.averages}
         for passage in problem.passages:
             periods = self.periods(passage)
             visits = solve.visits(periods, field, {})
             chains.append((visits, periods))
             found[passage] = exact_mean_time(visits, solve.targets(periods), field)
+            as_done[passage] = partial(AsDone(visits, self.tidy.factored).mean_time, solve.targets(periods))
         known = {unknown: found[primitive] for primitive, unknown in problem.measures.unknowns.items()}
         self.foresee_writing(known.get(formula) for formula in problem.measures.formulas.values())
         for visits, periods in chains:
             if periods.dominated:
                 self.note_poles(entry for visit in visits.values() for entry in visit.entries())
-        return {name: self._combined(name, formula, known) for name, formula in problem.measures.formulas.items()}
+        self._as_done = {x: as_done[key] for key, x in problem.measures.unknowns.items() if key in as_done}
+        formulas = problem.measures.formulas
+        return {name: self._combined(name, formula, known, is_short) for name, formula in formulas.items()}
+
+    def shortest(self, ratio: Ratio, known: Iterable[sp.Expr] = ()) -> sp.Expr:
+        """The tidy form. Where it is 0/0 and the ratio is not, as a geometric sum is at 1, the conditions say so."""
+        form = self.tidy(ratio, known)
+        symbols = set(self.problem.scope.symbols.values())
+        for divisor in dict.fromkeys(divisors(form)):
+            if divisor.is_Add and operations(divisor) <= _LONGEST_POLE and divisor.free_symbols <= symbols:
+                pole = self.field(divisor).parts[0]
+                added = self.field.ratio(pole, pole.gcd(ratio.parts[1]))
+                if self._may_vanish(added):
+                    self.note_poles([added**-1])
+        return form
+
+    def _may_vanish(self, polynomial: Ratio) -> bool:
+        """False if its terms have one sign once each probability p is written by its odds, as u/(1 + u)."""
+        field = self.field
+        for position in field.quantities(polynomial.parts[0]):
+            p = field.generators[position]
+            if p.is_Symbol and self.problem.scope.is_known_positive(1 - p):
+                polynomial = polynomial.at(position, field(p / (1 + p)))
+        coefficients = polynomial.parts[0].coeffs()
+        return bool(min(coefficients) < 0 < max(coefficients))
 
     def _of_fluid(self) -> dict[Hashable, Ratio]:
         problem = self.problem
@@ -118,22 +155,38 @@ class Derivation:
                     if symbols.issuperset(quantities):
                         value = self.field.expanded(factor)
                         if not (scope.is_known_positive(value) or scope.is_known_positive(-value)):
-                            scope.assume(sp.Ne(*sides(value)))
+                            scope.assume(sp.Ne(*sorted(sides(value), key=lambda side: side.is_number)))
 
     def foresee_writing(self, ratios: Iterable[Ratio | None]) -> None:
         """Refuse before the first of these is written, if they are too long together."""
         self.field.budget.foresee_terms(sum(len(part) for ratio in ratios if ratio for part in ratio.parts))
 
-    def _combined(self, name: str, formula: sp.Expr, known: Mapping[sp.Dummy, Ratio | None]) -> sp.Expr:
+    def _combined(
+        self, name: str, formula: sp.Expr, known: Mapping[sp.Dummy, Ratio | None], is_short: bool = True
+    ) -> sp.Expr:
         exact = {unknown: sp.oo if value is None else sp.S.Zero for unknown, value in known.items() if not value}
         formula = defined(name, formula.xreplace(exact))
         used = {unknown: value for unknown, value in known.items() if value and formula.has(unknown)}
         if formula.has(sp.oo, -sp.oo) or not formula.is_rational_function(*used):
-            return formula.xreplace({unknown: self.tidy(value) for unknown, value in used.items()})
+            return self._by_primitives(formula, used, is_short)
         try:
-            return self.tidy(self._substituted(formula, used))
+            ratio = self._substituted(formula, used)
         except ZeroDivisionError:
             return defined(name, sp.nan)
+        return self.shortest(ratio, self._as_derived(formula, used)) if is_short else self.tidy.factored(ratio)
+
+    def _by_primitives(self, formula: sp.Expr, used: Mapping[sp.Dummy, Ratio], is_short: bool) -> sp.Expr:
+        """The measure's own arithmetic, on the forms of its primitives."""
+        if not is_short:
+            return formula.xreplace({unknown: self.tidy.factored(value) for unknown, value in used.items()})
+        return formula.xreplace({x: self.shortest(value, self._as_derived(x, {x: value})) for x, value in used.items()})
+
+    def _as_derived(self, formula: sp.Expr, used: Mapping[sp.Dummy, Ratio]) -> Iterator[sp.Expr]:
+        """The forms that keep the structure of the eliminations, or that of the measure."""
+        for forms in zip(*(self._as_done.get(unknown, list)() for unknown in used), strict=False):
+            yield formula.xreplace(dict(zip(used, forms, strict=True)))
+        if len(used) > 1:
+            yield formula.xreplace({x: self.tidy(value, self._as_derived(x, {x: value})) for x, value in used.items()})
 
     def _substituted(self, formula: sp.Expr, known: Mapping[sp.Dummy, Ratio]) -> Ratio:
         if formula in known:

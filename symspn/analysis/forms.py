@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from functools import cached_property
 
@@ -18,8 +19,9 @@ from symspn.analysis.derivation import Derivation
 from symspn.analysis.reductions.split import parts_of, tangible_count
 from symspn.calculus.balls import FIRST_PRECISION, is_sharp, with_rising_precision
 from symspn.calculus.derivative import derivative
+from symspn.calculus.length import shortest
 from symspn.calculus.program import Program
-from symspn.errors import ModelError
+from symspn.errors import LimitError, ModelError
 from symspn.methods.problem import Problem
 from symspn.model.scope import Scope, holds
 from symspn.numeric.estimate import ErrorKind
@@ -78,7 +80,7 @@ class Form:
     def __init__(self, problem: Problem, axes: Sequence[str], budget: float) -> None:
         self.problem = problem
         self.derivation = Derivation(problem, budget)
-        self.formulas = self.derivation.measures()
+        self.formulas = self.derivation.measures(is_short=False)
         self.region = Region(problem.scope, axes)
         self.markings = tangible_count(problem, _SMALL_NET)
         # The ball of an integral is only as sure as its quadrature.
@@ -90,6 +92,13 @@ class Form:
         if (name, axis) not in self._derivatives:
             self._derivatives[name, axis] = derivative(self.formulas[name], self.region.symbols[axis])
         return self._derivatives[name, axis]
+
+    def shortest(self, formula: sp.Expr) -> sp.Expr:
+        """A formula in the axes as the user should see it. It stays as it is if that would pass the budget."""
+        if not formula.has(sp.oo, -sp.oo, sp.nan, sp.zoo):
+            with suppress(LimitError, ZeroDivisionError):
+                formula = shortest([self.derivation.tidy(self.derivation.field(formula)), formula])
+        return self.problem.exported(formula)
 
     def ball(self, formula: sp.Expr, point: Exact) -> arb | None:
         return self.ball_at(formula, self.region.exact(point))

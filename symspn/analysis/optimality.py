@@ -243,7 +243,7 @@ def derived(problem: Problem, names: Sequence[str], budget: float | None, is_at_
     """For the one measure of a problem in which these parameters are symbols."""
     _refuse_fixed(problem, names)
     derivation = Derivation(problem, budget)
-    [(measure, formula)] = derivation.measures().items()
+    [(measure, formula)] = derivation.measures(is_short=False).items()
     _refuse_ties(problem, names)
     with located("measures", measure):
         gradient = Gradient(derivation, formula, names)

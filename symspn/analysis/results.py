@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import symspn
@@ -46,6 +46,22 @@ class Frozen(Mapping[Key, Value]):
 
     def __repr__(self) -> str:
         return repr(self._entries)
+
+
+class Deferred(Frozen[Key, Any]):
+    """A mapping that is given a function for each value, and calls it when the value is first wanted."""
+
+    def __init__(self, entries: Mapping[Key, Callable[[], Any]]) -> None:
+        super().__init__({key: cache(compute) for key, compute in entries.items()})
+
+    def __getitem__(self, key: Key) -> Any:
+        return super().__getitem__(key)()
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple[type, tuple[dict[Key, Any]]]:
+        return Frozen, (dict(self),)
 
 
 class Printable:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from symspn.analysis.counts import is_count
 from symspn.analysis.differences import NOISY, SHARP, differentiate
 from symspn.analysis.forms import Form, wants_form
 from symspn.analysis.points import Job, Solver
-from symspn.analysis.results import KIND_IN_WORDS, Frozen, Named, Plotted, SteadyState
+from symspn.analysis.results import KIND_IN_WORDS, Deferred, Frozen, Named, Plotted, SteadyState
 from symspn.analysis.steady import steady_result
 from symspn.calculus.balls import to_float
 from symspn.calculus.budget import DEFAULT_BUDGET
@@ -207,6 +208,7 @@ class _Slope(NamedTuple):
     value: float
     error: float
     formula: sp.Expr | None = None
+    shortest: Callable[[], sp.Expr] | None = None
 
 
 def _slopes(problem: Problem, name: str, state: SteadyState) -> dict[str, _Slope] | None:
@@ -227,7 +229,10 @@ def _slopes(problem: Problem, name: str, state: SteadyState) -> dict[str, _Slope
         formulas = {measure: form.derivative(measure, 0) for measure in problem.selection}
         balls = {measure: ball for measure, x in formulas.items() if (ball := form.ball_at(x, at)) is not None}
         if len(balls) == len(formulas):
-            return {x: _Slope(*to_float(ball), free.exported(formulas[x])) for x, ball in balls.items()}
+            return {
+                x: _Slope(*to_float(ball), formulas[x], partial(form.shortest, formulas[x]))
+                for x, ball in balls.items()
+            }
     return dict(zip(state, map(_Slope, *_differences(problem, name, state)), strict=True))
 
 
@@ -273,7 +278,7 @@ def _result(
         ranked = sorted(own, key=lambda name: math.inf if math.isnan(shares[name]) else -abs(shares[name]))
         elasticities[measure] = Frozen({name: shares[name] for name in ranked})
         slopes[measure], errors[measure] = (Frozen({name: own[name][k] for name in ranked}) for k in (0, 1))
-        formulas[measure] = Frozen({name: x for name in ranked if (x := found[name][measure][2]) is not None})
+        formulas[measure] = Deferred({name: x for name in ranked if (x := found[name][measure].shortest)})
     # The ball of an integral is only as sure as its quadrature.
     forms = (slope.formula for by_measure in found.values() for slope in by_measure.values())
     is_proven = all(form is not None and not form.has(sp.Integral) for form in forms)

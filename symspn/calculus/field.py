@@ -40,6 +40,8 @@ class Field:
         self._position: dict[sp.Expr, int] = {}
         self._known: dict[sp.Expr, Ratio] = {}
         self._monomials = Monomials(self.generators)
+        # (low, high, integrand in X) -> its integral, for which a formula may rather show the integral itself
+        self.closed_forms: dict[tuple[sp.Expr, sp.Expr, sp.Expr], Ratio] = {}
         self.context = flint.fmpz_mpoly_ctx.get(("x", 1), "lex")
         self.zero = self(0)
         self.one = self(1)

@@ -1,174 +1,192 @@
-"""A ratio of polynomials as a paper would print it: factored, and collected where that is shorter."""
+"""A ratio of polynomials as a paper would print it: in the shortest form that a bounded search finds.
+
+The ratio is put into a few sets of `variables`. In each, a `search` among `rewritings` gives `nested` products, whose
+rough cost also counts what is hard to read. The best of them are measured by their `length` in SymPy.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Iterator
 
 import sympy as sp
 
 from symspn.calculus.budget import TERM_COST
-from symspn.calculus.field import Field, Polynomial, Ratio, factorised, grouped
+from symspn.calculus.factoring import Factoring, Sign, no_guess
+from symspn.calculus.field import Field, Ratio
+from symspn.calculus.length import operations, shortest
+from symspn.calculus.shortening.factors import Factor, Ring
+from symspn.calculus.shortening.nested import Product, added, arranged
+from symspn.calculus.shortening.quantities import Fragile, divides_by_any, divisors, fragile_parts, without_subs
+from symspn.calculus.shortening.search import Search, Strategy
+from symspn.calculus.shortening.variables import Quotient, as_quotient, in_other_variables
+from symspn.calculus.shortening.wholes import with_integrals
+from symspn.calculus.shortening.writing import Writing
 
-# Limits on work.
-_LARGEST_FACTORED = 5000  # terms
-_LARGEST_SEARCHED = 40  # terms
-_MOST_GROUPINGS = 400
-# Factors on the size of a form, chosen by eye.
-_AS_CASES = 0.85  # λ·G + μ·(1 − G) reads as a mean of cases, so that form is preferred
-_IN_BRACKETS = 1.15  # a little harder to read, which keeps the nesting shallow
+# Limits on the search, in the units of `Ring.work`, of which a million take about three seconds.
+_GREEDY_WORK = 350_000  # for the first forms of a ratio
+_GLANCE_WORK = 20_000  # for one of more than _MOST_TERMS, which is short only if it folds
+_MOST_TERMS = 120
+_MOST_GLANCED_TERMS = 500  # besides one for each degree, which a geometric sum has
+_FURTHER_WORK = 100_000  # for better ones
+_ALL_WORK = 1_200_000  # for all the ratios of a field, which get less as it runs out
+_LEAST_WORK = 3_000
+_MOST_EFFORT = 5
+_MOST_FINALISTS = 4
+_LONGEST_COMPARED = 150  # operations
+_DENSER = 4  # variables in which a ratio has this many times the terms are not searched
+# Chosen by eye, on worked_examples/classics.toml.
+_SHORT_ENOUGH = 12  # operations
+_LEEWAY = 1.15  # how many times the fewest operations a form may have, if it is easier to read,
+_SPARE = 0.6  # and how many more
+_CLOSED_FORM_LEEWAY = 1.3  # the same, for a closed form against an integral
+_FIRST_MET = 0.15  # operations
+_MET_AGAIN = 0.7
 
 
-class _Form(NamedTuple):
-    """A way to write a polynomial: about how many symbols it takes, and how to build it if it is chosen."""
+class Tidy(Factoring):
+    """Writes the ratios of one field. `sign` guesses a sum's sign, to choose μ − λ over −(λ − μ).
 
-    size: float
-    build: Callable[[], sp.Expr]
+    Calling it gives the shortest form, for a reader. That may be 0/0 where the ratio is not, as a folded geometric sum
+    is at 1. `factored` is quicker and adds no such point.
+    """
 
+    def __init__(self, field: Field, sign: Sign = no_guess, work: int = _ALL_WORK) -> None:
+        super().__init__(field, sign)
+        self._work_left = work
+        self._writing = Writing(sign, self._argument)
+        self._searches: dict[tuple[tuple[sp.Expr, ...], Fragile], Search] = {}
+        self._arguments: dict[sp.Expr, sp.Expr] = {}
 
-class Tidy:
-    """Writes the ratios of one field. `sign` guesses a polynomial's sign, to choose μ − λ over −(λ − μ)."""
+    def __call__(self, ratio: Ratio, known: Iterable[sp.Expr] = ()) -> sp.Expr:
+        """`known` has other forms of the same ratio. They are drawn, and compete, unless the search finds a short one."""
+        form = self._written(ratio, known)
+        if operations(form) > _SHORT_ENOUGH and (other := with_integrals(ratio)) is not ratio:
+            unevaluated = self._written(other, ())
+            if _CLOSED_FORM_LEEWAY * operations(unevaluated) < operations(form):
+                return unevaluated
+        return form
 
-    def __init__(self, field: Field, sign: Callable[[Polynomial], int] = lambda _: 0) -> None:
-        self._field = field
-        self._sign = sign
-        self._forms: dict[str, _Form] = {}
-        self._built: dict[str, sp.Expr] = {}
-        self._factors: dict[str, tuple[int, list[tuple[Polynomial, int]]]] = {}
-        self._groupings_left = 0
+    def _written(self, ratio: Ratio, known: Iterable[sp.Expr]) -> sp.Expr:
+        ratio = self._with_roots_merged(self._without_subs(ratio))
+        if not self._used(ratio):
+            return ratio.expanded()
+        self._field.budget.foresee(TERM_COST * sum(map(len, ratio.parts)))
+        given = as_quotient(ratio)
+        fragile = _fragile(given)
+        quotients = _worth_searching(given, fragile)
+        if not quotients:
+            return without_subs(self.factored(ratio))
+        self._field.budget.spend(TERM_COST * quotients[-1].terms)
+        scored = [*self._searched(quotients, fragile)]
+        if min(cost for cost, _ in scored) > _SHORT_ENOUGH:
+            forms = (arranged(self._writing.product(without_subs(expression), fragile)) for expression in known)
+            scored += [(form.cost, form) for form in forms]
+        finalists = [form for form in map(self._writing, _finalists(scored)) if not divides_by_any(form, fragile)]
+        sound = [form for form in finalists if not self._is_at_a_pole(form)]
+        if not sound:
+            factored = without_subs(self.factored(ratio))
+            sound = finalists if finalists and self._is_at_a_pole(factored) else [factored]
+        fewest = min(map(operations, sound))
+        return next(form for form in sound if operations(form) <= _LEEWAY * fewest + _SPARE)
 
-    def __call__(self, ratio: Ratio) -> sp.Expr:
-        return self.factored(ratio)
+    def _is_at_a_pole(self, form: sp.Expr) -> bool:
+        """Whether a divisor has no sign: it is 0 at the defaults, or by a relation that the field does not know."""
+        if form.has(sp.nan, sp.zoo):
+            return True
+        return self._sign is not no_guess and any(not self._sign(total) for total in divisors(form) if total.is_Add)
 
-    def factored(self, ratio: Ratio) -> sp.Expr:
-        if not ratio:
-            return sp.S.Zero
-        self._groupings_left = _MOST_GROUPINGS
-        top, bottom = self._with_roots_merged(ratio).parts
-        self._field.budget.spend(TERM_COST * (len(top) + len(bottom)))
-        (above, upper), (below, lower) = self.factors(top), self.factors(bottom)
-        forms = [(self._form(factor), -power) for factor, power in lower]
-        forms += [(self._form(factor), power) for factor, power in upper]
-        return _product(sp.Rational(above, below), [form.build() ** power for form, power in forms])
+    def _used(self, ratio: Ratio) -> list[sp.Expr]:
+        positions = {position for part in ratio.parts for position in self._field.quantities(part)}
+        return [self._field.generators[position] for position in sorted(positions)]
 
-    def factors(self, polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
-        """A constant and the powers of factors, each with the sign that reads best."""
-        key = str(polynomial)
-        if key not in self._factors:
-            if len(polynomial) <= _LARGEST_FACTORED:
-                constant, found = factorised(polynomial)
-            else:
-                content = polynomial.term_content()
-                constant, found = factorised(content)
-                found.append((polynomial / content, 1))
-            signed = []
-            for factor, power in self._rejoined(found):
-                sign = self._best_sign(factor)
-                constant *= sign**power
-                signed.append((sign * factor, power))
-            self._factors[key] = int(constant), signed
-        return self._factors[key]
-
-    def _rejoined(self, factors: list[tuple[Polynomial, int]]) -> list[tuple[Polynomial, int]]:
-        """1 − e^(−20s) reads better than its six factors."""
-        joined: dict[tuple[int, int], Polynomial] = {}
-        rest = []
-        for factor, power in factors:
-            first, *others = self._field.quantities(factor)
-            if others or len(factor) == 1 or not isinstance(self._field.generators[first], sp.exp):
-                rest.append((factor, power))
-            else:
-                joined[first, power] = joined[first, power] * factor if (first, power) in joined else factor
-        return rest + [(factor, power) for (_, power), factor in joined.items()]
-
-    def _with_roots_merged(self, ratio: Ratio) -> Ratio:
-        """Write c as (√c)² where both occur, so that they can cancel."""
-        field = self._field
-        used = {field.generators[position] for part in ratio.parts for position in field.quantities(part)}
-        for root in [quantity for quantity in field.generators if quantity in used and quantity.is_Pow]:
-            if root.base in used and root.exp.is_Rational and root.exp.p == 1:
-                used.remove(root.base)
-                ratio = ratio.at(field.position(root.base), field.generator(root) ** root.exp.q)
+    def _without_subs(self, ratio: Ratio) -> Ratio:
+        """Before the search, so that the factor in G′(2λ) = (∂/∂λ) G(2λ) / 2 can cancel."""
+        for quantity in self._used(ratio):
+            if isinstance(quantity, sp.Subs):
+                ratio = ratio.at(self._field.position(quantity), self._field(without_subs(quantity)))
         return ratio
 
-    def _transcendentals(self, polynomial: Polynomial) -> list[int]:
-        generators = self._field.generators
-        return [k for k in self._field.quantities(polynomial) if generators[k].atoms(sp.Function, sp.Integral)]
+    def _searched(self, quotients: list[Quotient], fragile: Fragile) -> Iterator[tuple[float, Product]]:
+        """Forms in each set of variables, with their costs."""
+        share = max(self._work_left, 0) / _ALL_WORK / len(quotients)
+        for quotient in quotients:
+            distinct = {(form.cost, form.promise): form for form in self._forms(quotient, fragile, share)}
+            promising = sorted(distinct.values(), key=lambda form: form.promise)
+            count = _MOST_FINALISTS if promising[0].promise <= _LONGEST_COMPARED else 1
+            for form in map(arranged, promising[:count]):
+                yield form.cost - _familiarity(form), form
 
-    def _best_sign(self, factor: Polynomial) -> int:
-        signs = [1 if coefficient > 0 else -1 for coefficient in factor.coeffs()]
-        if len(set(signs)) == 1:
-            return signs[0]
-        return self._sign(factor) or (-1 if sum(signs) < 0 or (sum(signs) == 0 and signs[-1] < 0) else 1)
+    def _forms(self, quotient: Quotient, fragile: Fragile, share: float) -> Iterator[Product]:
+        """The best form of the quotient and of 1 − (its complement) at each effort, while the work lasts."""
+        key = quotient.quantities, fragile
+        if key not in self._searches:
+            indeterminates = [self._writing.indeterminate(x, fragile, k) for k, x in enumerate(quotient.quantities)]
+            self._searches[key] = Search(Ring(indeterminates))
+        search = self._searches[key]
+        ring = search.ring
+        start = ring.work
+        bottom = ring.factored(quotient.bottom, is_part=False)
+        roots = [ring.factored(quotient.top, is_part=False) / bottom]
+        complement = ring.factored(quotient.top - quotient.bottom) / bottom
+        terms = min(map(_terms, (roots[0], complement)))
+        if complement.cost < roots[0].cost or len(complement.powers) > len(roots[0].powers):
+            roots.append(added([Product(), complement]))
+        limit = ring.work + _LEAST_WORK + int(share * (_GREEDY_WORK if terms <= _MOST_TERMS else _GLANCE_WORK))
+        for effort in range(_MOST_EFFORT + 1):
+            for is_hopeful, root in itertools.product((True, False), roots):
+                if ring.work < limit:
+                    yield search.written(root, Strategy(is_hopeful, effort), limit)
+                    yield from search.variants(root)
+            if effort == 0:
+                limit = min(limit, ring.work + int(share * _FURTHER_WORK))
+        self._work_left -= ring.work - start
 
-    def _form(self, polynomial: Polynomial) -> _Form:
-        key = str(polynomial)
-        if key not in self._forms:
-            shortest = self._shortest(self._field.lift(polynomial))
-
-            def build() -> sp.Expr:
-                if key not in self._built:
-                    self._built[key] = shortest.build()
-                return self._built[key]
-
-            self._forms[key] = _Form(shortest.size, build)
-        return self._forms[key]
-
-    def _shortest(self, polynomial: Polynomial) -> _Form:
-        """The polynomial expanded, or collected by its parameters, by its transcendentals or by one quantity."""
-        field = self._field
-        terms = list(polynomial.terms())
-        used = field.quantities(polynomial)
-        named = self._transcendentals(polynomial)
-        size = sum(_size(powers, coefficient) for powers, coefficient in terms)
-        forms = [_Form(size, lambda: sp.Add(*(self._term(*x) for x in terms)) if named else field.expanded(polynomial))]
-        groupings = [named]
-        if len(terms) <= _LARGEST_SEARCHED and self._groupings_left > 0:
-            groupings = [[k for k in used if k not in named], named, *([k] for k in used)]
-        for positions in groupings:
-            if 0 < len(positions) < len(used) and len(terms) > 2:
-                self._groupings_left -= 1
-                form = self._collected(polynomial, positions)
-                by_parameters = named and set(positions) == set(used) - set(named)
-                forms.append(form._replace(size=_AS_CASES * form.size) if by_parameters else form)
-        return min(forms, key=lambda form: form.size)
-
-    def _term(self, powers: Sequence[int], coefficient: int) -> sp.Expr:
-        term = self._field.term(powers, coefficient)
-        return _product(1, [term]) if sum(isinstance(factor, sp.exp) for factor in term.args) > 1 else term
-
-    def _collected(self, polynomial: Polynomial, positions: list[int]) -> _Form:
-        """Σ monomial · coefficient, with the monomials in these indeterminates and each coefficient factored."""
-        groups = []
-        size = 0.0
-        for powers, coefficient in grouped(polynomial, positions).items():
-            constant, factors = self.factors(coefficient)
-            forms = [(self._form(factor), power) for factor, power in factors]
-            groups.append((constant, powers, forms))
-            size += _size(powers, constant)
-            size += sum(self._form(f).size * (_IN_BRACKETS if len(f) > 1 else 1) for f, _ in factors)
-
-        def build() -> sp.Expr:
-            return sp.Add(
-                *(
-                    _product(constant, [self._field.term(powers), *(form.build() ** k for form, k in forms)])
-                    for constant, powers, forms in groups
-                )
-            )
-
-        return _Form(size, build)
+    def _argument(self, argument: sp.Expr) -> sp.Expr:
+        """The shortest form of what stands inside a quantity. It has a field of its own, for it may be an integrand."""
+        if argument.is_Atom or (argument.is_Mul and all(factor.is_Atom for factor in argument.args)):
+            return argument
+        if argument not in self._arguments:
+            field = Field()
+            inner = Tidy(field, self._sign, self._work_left // 10)
+            self._arguments[argument] = shortest([inner(field(argument)), argument])
+        return self._arguments[argument]
 
 
-def _size(powers: Sequence[int], coefficient: int) -> float:
-    """One for each quantity in a term, and a half each for a number and for a minus sign."""
-    return sum(power != 0 for power in powers) + (abs(coefficient) != 1) / 2 + (coefficient < 0) / 2
+def _fragile(quotient: Quotient) -> Fragile:
+    """What may be 0, and is not already in the denominator. An exponential that is only a factor of it does not count."""
+    content = quotient.bottom.term_content()
+    degrees = zip(quotient.quantities, quotient.bottom.degrees(), content.degrees(), strict=True)
+    below = [x for x, degree, shared in degrees if degree > (shared if isinstance(x, sp.exp) else 0)]
+    return frozenset(
+        part for x in quotient.quantities for part in fragile_parts(x) if not any(y.has(part) for y in below)
+    )
 
 
-def _product(constant: sp.Expr | int, factors: list[sp.Expr]) -> sp.Expr:
-    """The product, with its exponentials merged."""
-    flat = [part for factor in factors for part in sp.Mul.make_args(factor)]
-    exponents = [factor.args[0] for factor in flat if isinstance(factor, sp.exp)]
-    if len(exponents) > 1:
-        flat = [factor for factor in flat if not isinstance(factor, sp.exp)]
-        flat.append(sp.exp(sp.factor_terms(sp.Add(*exponents))))
-    return sp.Mul(constant, *flat)
+def _worth_searching(given: Quotient, fragile: Fragile) -> list[Quotient]:
+    """The quotient in each set of variables in which it is not much denser than it need be, nor vast."""
+    changed = in_other_variables(given)
+    quotients = [given, *(x for x in changed if not any(divides_by_any(y, fragile) for y in x.quantities))]
+    fewest = min(quotient.terms for quotient in quotients)
+    if fewest <= _MOST_TERMS:
+        return [quotient for quotient in quotients if quotient.terms <= _DENSER * fewest]
+    last = quotients[-1]
+    return [last] if last.terms <= _MOST_GLANCED_TERMS + max(last.top.degrees()) + max(last.bottom.degrees()) else []
+
+
+def _terms(product: Product) -> int:
+    return sum(len(base.polynomial) for base in product.powers if isinstance(base, Factor))
+
+
+def _familiarity(form: Product) -> float:
+    """What the reader is spared by meeting a monomial like λ/μ again."""
+    uses = Counter(x for x in form.indeterminates() if x.quantity.is_Mul)
+    return sum(_MET_AGAIN * (count - 1) - _FIRST_MET for count in uses.values())
+
+
+def _finalists(scored: list[tuple[float, Product]]) -> list[Product]:
+    """The cheapest few forms, of which those with the same cost are taken to be the same."""
+    by_cost = {round(cost, 6): form for cost, form in reversed(scored)}
+    forms = [by_cost[cost] for cost in sorted(by_cost)]
+    return forms[: _MOST_FINALISTS if forms[0].cost <= _LONGEST_COMPARED else 1]

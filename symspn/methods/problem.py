@@ -11,6 +11,7 @@ import numpy as np
 import sympy as sp
 
 from symspn.calculus.integrate import X
+from symspn.calculus.shortening.quantities import without_subs
 from symspn.calculus.special import parts_of, released
 from symspn.errors import located, unspecified, warn
 from symspn.methods.options import Options
@@ -256,6 +257,7 @@ class Problem:
 
     def exported(self, formula: sp.Basic, own_symbols: bool = True) -> sp.Basic:
         """In the caller's own symbols, and with ordinary names for the variables of integrals."""
+        formula = without_subs(formula)
         own = {
             symbol: self.names.own_symbols[name]
             for name, symbol in self.scope.symbols.items()

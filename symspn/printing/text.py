@@ -14,11 +14,13 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
+from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from symspn.calculus.special import parts_of
 from symspn.model.moments import named_moment
 from symspn.printing.abbreviate import abbreviated
+from symspn.printing.order import layout, ordered_terms
 from symspn.printing.polynomials import polynomial_text
 
 _ESCAPES = {
@@ -44,15 +46,6 @@ _ESCAPED = re.compile(r"\[U\+([0-9A-F]{4,5})\]|\\[#$%&_{}]|\\(?:[A-Za-z]+|.)\{[^
 _LETTERS = {"ß": "ss", "æ": "ae", "Æ": "AE", "œ": "oe", "Œ": "OE", "ø": "o", "Ø": "O", "ł": "l", "Ł": "L"}
 
 
-class _PositiveFirst:
-    """A printer's mixin that starts a sum with a positive term: 1 − x, not −x + 1."""
-
-    def _as_ordered_terms(self, expression: sp.Expr, order: str | None = None) -> list[sp.Expr]:
-        terms = expression.as_ordered_terms()
-        first = next((k for k, term in enumerate(terms) if not term.could_extract_minus_sign()), 0)
-        return [terms[first], *terms[:first], *terms[first + 1 :]]
-
-
 def _in_words(condition: sp.Rel) -> list[sp.Expr | str]:
     """The condition on an unspecified law that G(T) = G(T−) or ∫ G′ = 1 stands for; nothing for any other."""
     left, right = condition.args
@@ -68,8 +61,23 @@ def _in_words(condition: sp.Rel) -> list[sp.Expr | str]:
     return []
 
 
-class _Plain(_PositiveFirst, StrPrinter):
+class _Plain(StrPrinter):
     """Writes a formula as plain text."""
+
+    def _as_ordered_terms(self, total: sp.Add, order: str | None = None) -> list[sp.Expr]:
+        return ordered_terms(total)
+
+    def _print_Mul(self, node: sp.Expr) -> str:
+        is_negative, above, below, nest = layout(node)
+        top, bottom = ("*".join(self.parenthesize(x, PRECEDENCE["Mul"]) for x in side) for side in (above, below))
+        text = "-" * is_negative + (top or "1")
+        if below:
+            text += f"/({bottom})" if len(below) > 1 else f"/{bottom}"
+        return text if nest is None else f"{text}*({self._print(nest)})"
+
+    def _print_Pow(self, node: sp.Pow, rational: bool = False) -> str:
+        is_fraction = node.exp.is_Integer and node.exp < 0
+        return self._print_Mul(node) if is_fraction else str(super()._print_Pow(node, rational))
 
     def _print_Symbol(self, symbol: sp.Symbol) -> str:
         return str(symbol.name) if symbol.name.isidentifier() else f"`{symbol.name}`"
@@ -124,7 +132,7 @@ def _reads_as_itself(name: str) -> bool:
     return name.isascii() and name.isidentifier() and not taken
 
 
-class _Latex(_PositiveFirst, LatexPrinter):
+class _Latex(LatexPrinter):
     """Names that would look alike, such as lam and lambda, are spelled out; and beside an e, so is exp."""
 
     def __init__(self, own: set[str], beside: Collection[str]) -> None:
@@ -140,6 +148,31 @@ class _Latex(_PositiveFirst, LatexPrinter):
     def _print_Add(self, node: sp.Add, order: str | None = None) -> str:
         times = self._settings["mul_symbol_latex"]
         return polynomial_text(node, self._print, times) or str(super()._print_Add(node, order))
+
+    def _as_ordered_terms(self, total: sp.Add, order: str | None = None) -> list[sp.Expr]:
+        return ordered_terms(total)
+
+    def _print_Mul(self, node: sp.Mul) -> str:
+        is_negative, above, below, nest = layout(node)
+        if below:
+            top, bottom = (
+                self._print(*side) if len(side) == 1 else self._side_by_side(side) for side in (above, below)
+            )
+            text = rf"\frac{{{top}}}{{{bottom}}}"
+        else:
+            text = self._side_by_side(above)
+        return "- " * is_negative + text + ("" if nest is None else rf" \left({self._print(nest)}\right)")
+
+    def _side_by_side(self, factors: list[sp.Expr]) -> str:
+        text = ""
+        for k, factor in enumerate(factors):
+            written = self._print(factor)
+            if self._needs_mul_brackets(factor, first=k == 0, last=k == len(factors) - 1):
+                written = rf"\left({written}\right)"
+            if k:
+                text += self._settings["mul_symbol_latex_numbers" if written[0].isdigit() else "mul_symbol_latex"]
+            text += written
+        return text or "1"
 
     def _print_ExpBase(self, node: sp.exp, exp: str | None = None) -> str:
         if not self._has_e:

@@ -93,7 +93,9 @@ class FiringTime:
         if direct is None or direct.has(sp.Integral):
             by_parts = sp.Add(*self._moments(k + 1, z).values()) / (k + 1)
             if direct is None or not by_parts.has(sp.Integral):
-                return field(by_parts)
+                direct = by_parts
+        if k == 0 and len(self._race.survival) == 1:
+            field.closed_forms[self._race.survival[0]] = field(direct)
         return field(direct)
 
     def _identity_rest(self, k: int, z: sp.Expr) -> Ratio:

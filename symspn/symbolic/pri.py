@@ -17,10 +17,10 @@ from functools import cache
 
 import sympy as sp
 
+from symspn.calculus.factoring import Factoring
 from symspn.calculus.field import Ratio
 from symspn.calculus.integrate import X
 from symspn.calculus.linear import Sojourns, Vector, add_to, product, restricted
-from symspn.calculus.tidy import Tidy
 from symspn.model.law import Law
 from symspn.model.race import Outcome, Race
 from symspn.symbolic.chain import Chain, FiringTime, PeriodMeans, PeriodSolver
@@ -31,7 +31,7 @@ def pri(chain: Chain, disabling: Collection[int], starts: Collection[int], race:
     """The mean over the sample: a sum over the impulses of its law, and an integral over the density."""
     [(outcome, law)] = race.outcomes.items()
     field = chain.field
-    tidy = Tidy(chain.field)
+    factoring = Factoring(chain.field)
     continuous = Law(pieces=law.pieces)
     mass = field(sp.Add(*(piece.mass for piece in law.pieces)))
 
@@ -40,7 +40,7 @@ def pri(chain: Chain, disabling: Collection[int], starts: Collection[int], race:
         return field(continuous.expect(function))
 
     def averaged(value: Ratio) -> Ratio:
-        return mean(tidy(value)) if value.depends_on(X) else mass * value
+        return mean(factoring.factored(value)) if value.depends_on(X) else mass * value
 
     parts: list[tuple[PeriodSolver, Callable[[Ratio], Ratio]]] = [
         (_given(w, chain, disabling, starts, outcome), field(probability).__mul__) for w, probability in law.impulses
