@@ -17,8 +17,8 @@ EXAMPLES = [
 HEADING = """# Worked examples
 
 Each is a short script to copy and change. It prints the published value beside the computed one, or an independent
-one where the paper has none. [tour.ipynb](tour.ipynb) is a notebook, and [classics.md](classics.md) sets textbook formulas
-beside symspn's. This page and its figures are made by
+one where the paper has none. [tour.ipynb](tour.ipynb) is a notebook, and [classics.md](classics.md) sets textbook
+formulas beside symspn's. This page and its figures are made by
 
 ```sh
 python worked_examples/regenerate.py

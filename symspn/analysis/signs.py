@@ -30,9 +30,9 @@ class SignGuess:
         scope = self._scope
         if not isinstance(total, sp.Expr) and len(total) <= _MOST_PROVED:
             total = self._field.expanded(total)
-        if isinstance(total, sp.Expr) and _is_short_polynomial(total):
-            if known := scope.is_known_positive(total) - scope.is_known_positive(-total):
-                return known
+        is_provable = isinstance(total, sp.Expr) and _is_short_polynomial(total)
+        if is_provable and (known := scope.is_known_positive(total) - scope.is_known_positive(-total)):
+            return known
         with ctx.workprec(_PRECISION):
             if isinstance(total, sp.Expr):
                 ball = self._evaluate.real(total)
@@ -48,7 +48,7 @@ def _is_short_polynomial(total: sp.Expr) -> bool:
 
 
 class _AtDefaults(Evaluator):
-    """Evaluates with stand-ins for the symbols without a default, and with one exponential law for each unspecified law."""
+    """Evaluates with stand-ins for the symbols without a default, and an exponential law for each unspecified one."""
 
     def __init__(self, scope: Scope) -> None:
         super().__init__({})

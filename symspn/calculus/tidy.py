@@ -16,7 +16,7 @@ from symspn.calculus.budget import TERM_COST
 from symspn.calculus.factoring import Factoring, Sign, no_guess
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.length import operations, shortest
-from symspn.calculus.shortening.factors import Factor, Ring
+from symspn.calculus.shortening.factors import Ring
 from symspn.calculus.shortening.nested import Product, added, arranged
 from symspn.calculus.shortening.quantities import Fragile, divides_by_any, divisors, fragile_parts, without_subs
 from symspn.calculus.shortening.search import Search, Strategy
@@ -26,12 +26,10 @@ from symspn.calculus.shortening.writing import Writing
 
 # Limits on the search, in the units of `Ring.work`, of which a million take about three seconds.
 _GREEDY_WORK = 350_000  # for the first forms of a ratio
-_GLANCE_WORK = 20_000  # for one of more than _MOST_TERMS, which is short only if it folds
-_MOST_TERMS = 120
-_MOST_GLANCED_TERMS = 500  # besides one for each degree, which a geometric sum has
 _FURTHER_WORK = 100_000  # for better ones
 _ALL_WORK = 1_200_000  # for all the ratios of a field, which get less as it runs out
 _LEAST_WORK = 3_000
+_MOST_TERMS = 120  # in the factors; with more, only a sum in one variable can become short, by folding
 _MOST_EFFORT = 5
 _MOST_FINALISTS = 4
 _LONGEST_COMPARED = 150  # operations
@@ -60,9 +58,9 @@ class Tidy(Factoring):
         self._arguments: dict[sp.Expr, sp.Expr] = {}
 
     def __call__(self, ratio: Ratio, known: Iterable[sp.Expr] = ()) -> sp.Expr:
-        """`known` has other forms of the same ratio. They are drawn, and compete, unless the search finds a short one."""
+        """`known` has other forms of the same ratio. They are drawn, and compete, unless a short one is found."""
         form = self._written(ratio, known)
-        if operations(form) > _SHORT_ENOUGH and (other := with_integrals(ratio)) is not ratio:
+        if (other := with_integrals(ratio)) is not ratio and operations(form) > _SHORT_ENOUGH:
             unevaluated = self._written(other, ())
             if _CLOSED_FORM_LEEWAY * operations(unevaluated) < operations(form):
                 return unevaluated
@@ -75,21 +73,30 @@ class Tidy(Factoring):
         self._field.budget.foresee(TERM_COST * sum(map(len, ratio.parts)))
         given = as_quotient(ratio)
         fragile = _fragile(given)
-        quotients = _worth_searching(given, fragile)
-        if not quotients:
-            return without_subs(self.factored(ratio))
-        self._field.budget.spend(TERM_COST * quotients[-1].terms)
-        scored = [*self._searched(quotients, fragile)]
-        if min(cost for cost, _ in scored) > _SHORT_ENOUGH:
+        scored = [*self._searched(self._worth_searching(ratio, given, fragile), fragile)]
+        if all(cost > _SHORT_ENOUGH for cost, _ in scored):
             forms = (arranged(self._writing.product(without_subs(expression), fragile)) for expression in known)
             scored += [(form.cost, form) for form in forms]
         finalists = [form for form in map(self._writing, _finalists(scored)) if not divides_by_any(form, fragile)]
         sound = [form for form in finalists if not self._is_at_a_pole(form)]
         if not sound:
             factored = without_subs(self.factored(ratio))
-            sound = finalists if finalists and self._is_at_a_pole(factored) else [factored]
+            if not (finalists and self._is_at_a_pole(factored)):
+                return factored
+            sound = finalists
         fewest = min(map(operations, sound))
         return next(form for form in sound if operations(form) <= _LEEWAY * fewest + _SPARE)
+
+    def _worth_searching(self, ratio: Ratio, given: Quotient, fragile: Fragile) -> list[Quotient]:
+        """The quotient in each set of variables in which it is not much denser than it need be; or in none."""
+        changed = in_other_variables(given)
+        quotients = [given, *(x for x in changed if not any(divides_by_any(y, fragile) for y in x.quantities))]
+        fewest = min(quotient.terms for quotient in quotients)
+        if fewest > _MOST_TERMS and quotients[-1].has_one_variable:
+            return quotients[-1:]
+        if fewest > _MOST_TERMS and sum(len(x) for part in ratio.parts for x, _ in self.factors(part)[1]) > _MOST_TERMS:
+            return []
+        return [quotient for quotient in quotients if quotient.terms <= _DENSER * fewest]
 
     def _is_at_a_pole(self, form: sp.Expr) -> bool:
         """Whether a divisor has no sign: it is 0 at the defaults, or by a relation that the field does not know."""
@@ -110,15 +117,16 @@ class Tidy(Factoring):
 
     def _searched(self, quotients: list[Quotient], fragile: Fragile) -> Iterator[tuple[float, Product]]:
         """Forms in each set of variables, with their costs."""
-        share = max(self._work_left, 0) / _ALL_WORK / len(quotients)
+        left = max(self._work_left, 0) / _ALL_WORK
         for quotient in quotients:
-            distinct = {(form.cost, form.promise): form for form in self._forms(quotient, fragile, share)}
+            share = left / len(quotients)
+            distinct = {(form.cost, form.promise): form for form in self._deepening(quotient, fragile, share)}
             promising = sorted(distinct.values(), key=lambda form: form.promise)
             count = _MOST_FINALISTS if promising[0].promise <= _LONGEST_COMPARED else 1
             for form in map(arranged, promising[:count]):
                 yield form.cost - _familiarity(form), form
 
-    def _forms(self, quotient: Quotient, fragile: Fragile, share: float) -> Iterator[Product]:
+    def _deepening(self, quotient: Quotient, fragile: Fragile, share: float) -> Iterator[Product]:
         """The best form of the quotient and of 1 − (its complement) at each effort, while the work lasts."""
         key = quotient.quantities, fragile
         if key not in self._searches:
@@ -130,10 +138,9 @@ class Tidy(Factoring):
         bottom = ring.factored(quotient.bottom, is_part=False)
         roots = [ring.factored(quotient.top, is_part=False) / bottom]
         complement = ring.factored(quotient.top - quotient.bottom) / bottom
-        terms = min(map(_terms, (roots[0], complement)))
         if complement.cost < roots[0].cost or len(complement.powers) > len(roots[0].powers):
             roots.append(added([Product(), complement]))
-        limit = ring.work + _LEAST_WORK + int(share * (_GREEDY_WORK if terms <= _MOST_TERMS else _GLANCE_WORK))
+        limit = ring.work + _LEAST_WORK + int(share * _GREEDY_WORK)
         for effort in range(_MOST_EFFORT + 1):
             for is_hopeful, root in itertools.product((True, False), roots):
                 if ring.work < limit:
@@ -155,28 +162,13 @@ class Tidy(Factoring):
 
 
 def _fragile(quotient: Quotient) -> Fragile:
-    """What may be 0, and is not already in the denominator. An exponential that is only a factor of it does not count."""
+    """What may be 0, and is not already in the denominator otherwise than in an exponential factor."""
     content = quotient.bottom.term_content()
     degrees = zip(quotient.quantities, quotient.bottom.degrees(), content.degrees(), strict=True)
     below = [x for x, degree, shared in degrees if degree > (shared if isinstance(x, sp.exp) else 0)]
     return frozenset(
         part for x in quotient.quantities for part in fragile_parts(x) if not any(y.has(part) for y in below)
     )
-
-
-def _worth_searching(given: Quotient, fragile: Fragile) -> list[Quotient]:
-    """The quotient in each set of variables in which it is not much denser than it need be, nor vast."""
-    changed = in_other_variables(given)
-    quotients = [given, *(x for x in changed if not any(divides_by_any(y, fragile) for y in x.quantities))]
-    fewest = min(quotient.terms for quotient in quotients)
-    if fewest <= _MOST_TERMS:
-        return [quotient for quotient in quotients if quotient.terms <= _DENSER * fewest]
-    last = quotients[-1]
-    return [last] if last.terms <= _MOST_GLANCED_TERMS + max(last.top.degrees()) + max(last.bottom.degrees()) else []
-
-
-def _terms(product: Product) -> int:
-    return sum(len(base.polynomial) for base in product.powers if isinstance(base, Factor))
 
 
 def _familiarity(form: Product) -> float:
@@ -189,4 +181,4 @@ def _finalists(scored: list[tuple[float, Product]]) -> list[Product]:
     """The cheapest few forms, of which those with the same cost are taken to be the same."""
     by_cost = {round(cost, 6): form for cost, form in reversed(scored)}
     forms = [by_cost[cost] for cost in sorted(by_cost)]
-    return forms[: _MOST_FINALISTS if forms[0].cost <= _LONGEST_COMPARED else 1]
+    return forms[:1] + [form for form in forms[1:_MOST_FINALISTS] if form.cost <= _LONGEST_COMPARED]

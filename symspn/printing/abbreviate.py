@@ -79,7 +79,7 @@ class _Page:
         self._rewrite(lambda formula: formula.xreplace(table))
 
     def name_sums(self) -> None:
-        """The longest first, so that each is a whole quantity, and a part of it is named only if it recurs elsewhere."""
+        """The longest first, so that each is a whole quantity, whose parts are named only if they recur elsewhere."""
         sums: dict[sp.Symbol, sp.Expr] = {}
         for _ in range(2 if self.is_vast else _MOST_SUMS):
             counts = Counter(part for x in [*self.formulas.values(), *sums.values()] for part in _sums(x))

@@ -1,4 +1,4 @@
-"""The order in which the parts of a formula are printed: what is short comes first, so that brackets open to the right."""
+"""The order of the parts of a printed formula: what is short comes first, so that brackets open to the right."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ def _growth(term: sp.Expr) -> tuple[int, int, int]:
 
 def _lateness(factor: sp.Expr, has_number: bool) -> int:
     """(b − a)·e^x, but e^x·(1 − e^y); and 2·e^x·(b − a), since the 2 would be read back into a sum next to it."""
-    return depth(factor) if has_number or depth(factor) > 1 or factor.has(sp.Function) else 0
+    return depth(factor) if has_number or factor.has(sp.Function) else 0
 
 
 def _is_nest(factor: sp.Expr) -> bool:

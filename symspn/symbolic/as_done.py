@@ -22,7 +22,7 @@ from symspn.symbolic.elimination import TIME, Visit
 
 # Limits on work.
 _MOST_STATES = 45  # each nests the form once more, and SymPy's printers recurse
-_MOST_ENTRIES = 250
+_MOST_DENSE_STATES = 8  # beyond these, fewer than two moves for each state, as in a tree
 _MOST_TERMS = 40  # of one entry
 _LONGEST = 600  # operations in one entry
 
@@ -60,7 +60,8 @@ class AsDone:
         """The visits to these states in SymPy; none if they are too many or too long."""
         entries = [entry for state in states for entry in self._visits[state].entries()]
         is_short = all(len(part) <= _MOST_TERMS for entry in entries for part in entry.parts)
-        if not (is_short and len(states) <= _MOST_STATES and len(entries) <= _MOST_ENTRIES):
+        moves = sum(len(self._visits[state].moves.keys() - {state}) for state in states)
+        if not is_short or len(states) > (_MOST_STATES if moves < 2 * len(states) else _MOST_DENSE_STATES):
             return {}
         return {state: _as_rates(self._visits[state], state).mapped(self._write) for state in states}
 

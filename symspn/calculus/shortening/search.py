@@ -64,7 +64,7 @@ class Search:
         return self._written(product, strategy, 0)
 
     def variants(self, product: Product) -> list[Product]:
-        """The form of each rewriting so far. They were ranked without the product's monomial, which may cancel against one."""
+        """The form of each rewriting so far. They were ranked without the monomial, which may cancel in one."""
         progress = self._progress.get(_key(_factors(product)))
         is_plain = not any(isinstance(base, Sum) for base in product.powers)
         monomial = product / Product(ONE, _factors(product))
@@ -144,7 +144,7 @@ def _key(powers: Powers) -> Key:
 
 
 def _hopeful_cost(tree: Product, absorbed: Collection[Base] = ()) -> float:
-    """The cost if each factor nests well, and takes in most of the powers of its indeterminates in the terms beside it."""
+    """The cost if each factor nests well, and takes in most powers of its indeterminates from the terms beside it."""
     cost = 0.0
     for base, power in tree.powers.items():
         if isinstance(base, Sum):

@@ -35,6 +35,12 @@ class Quotient(NamedTuple):
     def terms(self) -> int:
         return len(self.top) + len(self.bottom)
 
+    @property
+    def has_one_variable(self) -> bool:
+        """Apart from those that are only factors."""
+        degrees = [(part / part.term_content()).degrees() for part in (self.top, self.bottom)]
+        return sum(map(any, zip(*degrees, strict=True))) == 1
+
 
 class _Shift(NamedTuple):
     """A new variable y as a function of x, and the numerator and denominator of x as a function of y."""
@@ -134,7 +140,7 @@ def _monomial(powers: list[int], quantities: tuple[sp.Expr, ...]) -> sp.Expr:
 
 
 def _in_shifts(quotient: Quotient) -> Quotient:
-    """The kind of shift that drops the most terms is made first, and then the others, on the variables that are left."""
+    """The kind of shift that drops the most terms is made first, and then the others on the variables left."""
     shifts = list(_SHIFTS)
     result = quotient
     while shifts:
