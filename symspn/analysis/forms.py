@@ -17,10 +17,12 @@ from flint import acb, arb, ctx
 
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.reductions.split import parts_of, tangible_count
+from symspn.analysis.signs import SignGuess
 from symspn.calculus.balls import FIRST_PRECISION, is_sharp, with_rising_precision
 from symspn.calculus.derivative import derivative
 from symspn.calculus.length import shortest
 from symspn.calculus.program import Program
+from symspn.calculus.tidy import Tidy
 from symspn.errors import LimitError, ModelError
 from symspn.methods.problem import Problem
 from symspn.model.scope import Scope, holds
@@ -30,6 +32,7 @@ from symspn.symbolic.solve import is_cheap
 
 Exact = Sequence[Fraction]
 _SMALL_NET = 200
+_WORK_ON_A_DERIVATIVE = 100_000  # a twelfth of what a formula gets: there is one for each measure and parameter
 
 
 def decimal(x: float) -> Fraction:
@@ -97,7 +100,9 @@ class Form:
         """A formula in the axes as the user should see it. It stays as it is if that would pass the budget."""
         if not formula.has(sp.oo, -sp.oo, sp.nan, sp.zoo):
             with suppress(LimitError, ZeroDivisionError):
-                formula = shortest([self.derivation.tidy(self.derivation.field(formula)), formula])
+                field = self.derivation.field
+                tidy = Tidy(field, SignGuess(field, self.problem.scope), _WORK_ON_A_DERIVATIVE)
+                formula = shortest([tidy(field(formula)), formula])
         return self.problem.exported(formula)
 
     def ball(self, formula: sp.Expr, point: Exact) -> arb | None:

@@ -39,6 +39,7 @@ _SHORT_ENOUGH = 12  # operations
 _LEEWAY = 1.15  # how many times the fewest operations a form may have, if it is easier to read,
 _SPARE = 0.6  # and how many more
 _CLOSED_FORM_LEEWAY = 1.3  # the same, for a closed form against an integral
+_LONG_CLOSED_FORM = 28  # operations; a shorter one is kept in any case
 _FIRST_MET = 0.15  # operations
 _MET_AGAIN = 0.7
 
@@ -60,7 +61,7 @@ class Tidy(Factoring):
     def __call__(self, ratio: Ratio, known: Iterable[sp.Expr] = ()) -> sp.Expr:
         """`known` has other forms of the same ratio. They are drawn, and compete, unless a short one is found."""
         form = self._written(ratio, known)
-        if (other := with_integrals(ratio)) is not ratio and operations(form) > _SHORT_ENOUGH:
+        if (other := with_integrals(ratio)) is not ratio and operations(form) > _LONG_CLOSED_FORM:
             unevaluated = self._written(other, ())
             if _CLOSED_FORM_LEEWAY * operations(unevaluated) < operations(form):
                 return unevaluated

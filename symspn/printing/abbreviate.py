@@ -186,15 +186,15 @@ def _transcendentals(expression: sp.Basic) -> Iterator[sp.Expr]:
 
 
 def _as_powers(exponentials: list[sp.exp]) -> dict[sp.Expr, tuple[sp.Expr, int]]:
-    """e^(−2λd) as the square of e^(−λd), where that occurs too."""
+    """e^(−2λd) as the square of e^(−λd), and e^(λd) as its reciprocal, where that occurs too."""
     split = {part: part.args[0].as_coeff_Mul() for part in exponentials}
     result = {}
     for part, (multiple, unit) in split.items():
         bases = [
             other
             for other, (m, u) in split.items()
-            if u == unit and (multiple / m).is_Integer and 0 < multiple / m <= 1000
+            if u == unit and (multiple / m).is_Integer and abs(multiple / m) <= 1000
         ]
-        base = min(bases, key=lambda other: abs(split[other][0]), default=part)
+        base = min(bases, key=lambda other: (abs(split[other][0]), split[other][0]), default=part)
         result[part] = base, int(multiple / split[base][0])
     return result

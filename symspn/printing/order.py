@@ -10,6 +10,8 @@ import sympy as sp
 
 from symspn.calculus.length import operations
 
+_LONG_SUM = 30  # terms; from here on the lexicographic order is the easier to follow
+
 
 @lru_cache(maxsize=2**12)
 def depth(expression: sp.Basic) -> int:
@@ -21,7 +23,7 @@ def depth(expression: sp.Basic) -> int:
 
 def ordered_terms(total: sp.Add) -> list[sp.Expr]:
     """A positive term leads: 1 − x, not −x + 1. After a positive number the terms grow, as in 1 + x + x²."""
-    has_number = total.as_coeff_Add()[0].is_positive
+    has_number = total.as_coeff_Add()[0].is_positive and len(total.args) < _LONG_SUM
     terms = sorted(total.as_ordered_terms(), key=lambda term: (depth(term), _growth(term) if has_number else ()))
     first = next((k for k, term in enumerate(terms) if not term.could_extract_minus_sign()), 0)
     return [terms[first], *terms[:first], *terms[first + 1 :]]

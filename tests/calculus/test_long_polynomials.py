@@ -36,6 +36,7 @@ def test_a_long_polynomial_is_printed_as_sympy_would(write, monkeypatch):
     formula = random_polynomial(1, 60) / (1 + random_polynomial(2, 60, [x, y, sp.Symbol("speed")]))
     quickly = write(formula)
     monkeypatch.setattr(text, "polynomial_text", lambda *_, **__: None)
+    monkeypatch.setattr("symspn.printing.order._with_powers_joined", list)  # (xy)² is for short formulas
     assert quickly == write(formula)
 
 

@@ -54,7 +54,7 @@ def test_kernels_read_back():
 
 def test_long_formulas_get_named_parts():
     printed = command("formula", model_text("mdck"), "--set", "K=5").stdout
-    assert "z = exp(-d*lam)" in printed and printed.count("exp(") == 1 and "/D" in printed
+    assert "rho = d*lam\n  z = exp(-rho)" in printed and printed.count("exp(") == 1 and "/D" in printed
 
 
 def test_help_does_not_load_the_mathematics():

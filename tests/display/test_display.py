@@ -50,7 +50,7 @@ def test_a_transient_sweep_has_its_jumps_too(tmp_path):
 
 
 def test_words_in_a_product_are_kept_apart():
-    assert r"\lambda \cdot \mathit{think}" in spn.formula(model("transmission"), measures="idle_share").latex()
+    assert r"\lambda \cdot \left(\mathit{timeout}" in spn.formula(model("transmission"), measures="idle_share").latex()
 
 
 def test_the_optimum_is_marked(tmp_path):
