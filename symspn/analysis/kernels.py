@@ -172,13 +172,13 @@ def _derived(problem: Problem, budget: float | None) -> Kernels:
         result = sp.zeros(len(states), len(columns))
         for i, state in enumerate(states):
             for column, value in rows.get(state, {}).items():
-                result[i, columns.index(column)] = problem.exported(derivation.tidy(value * field(factor)))
+                result[i, columns.index(column)] = problem.exported(derivation.shortest(value * field(factor)))
         return result
 
     alpha = matrix(limit.stay, markings)
     for state in transform.stay.keys() - limit.stay.keys():
         alpha[states.index(state), markings.index(state)] = sp.oo
-    initial = [problem.exported(derivation.tidy(limit.initial.get(state, field.zero))) for state in states]
+    initial = [problem.exported(derivation.shortest(limit.initial.get(state, field.zero))) for state in states]
     matrices = {
         "K": matrix(transform.moves, states).as_immutable(),
         "E": matrix(transform.stay, markings, s).as_immutable(),

@@ -187,7 +187,7 @@ def _in_s(problem: Problem, budget: float | None) -> TransientFormula:
         constant = field(formula.xreplace(dict.fromkeys(unknowns.values(), sp.S.Zero)) / s)
         formulas[name] = constant + field.sum(field(x) * found[key] for key, x in slopes.items())
     derivation.foresee_writing(formulas.values())
-    return _result(problem, {name: derivation.tidy(ratio) for name, ratio in formulas.items()}, s, [])
+    return _result(problem, {name: derivation.shortest(ratio) for name, ratio in formulas.items()}, s, [])
 
 
 @advising("transient")

@@ -97,7 +97,7 @@ class _Page:
         letters = {symbol: symbol.name for symbol in self.definitions}
         for _ in range(1 if self.is_vast else _MOST_RENUMBERINGS):
             used = list(dict.fromkeys(x for formula in self.formulas.values() for x in self._uses(formula)))
-            table = {}
+            table: dict[sp.Symbol, sp.Symbol] = {}
             for letter in dict.fromkeys(letters.values()):
                 kind = [symbol for symbol in used if letters[symbol] == letter]
                 table |= dict(zip(kind, self._names(letter, len(kind)), strict=False))

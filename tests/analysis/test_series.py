@@ -58,7 +58,7 @@ def rest(result, name):
 def test_a_proof_tested_pair():
     """The series of 1 − 2(1 − e^(−λT))/(λT) + (1 − e^(−2λT))/(2λT)."""
     net = from_text(PAIR)
-    assert str(spn.formula(net, series="lam", terms=2)) == "pfd = T^2*lam^2/3 - T^3*lam^3/4 + O(lam^4)"
+    assert str(spn.formula(net, series="lam", terms=2)) == "pfd = (T*lam)^2/3 - (T*lam)^3/4 + O(lam^4)"
     far = spn.formula(net, series="T=inf", terms=2)
     assert far["pfd"] == 1 - 3 / (2 * lam * T)
     assert rest(far, "pfd") == sp.exp(-lam * T) / T

@@ -169,7 +169,7 @@ class Search:
         share = 1 if name in self._lacking(1) else _SHARE_FOR_REST
         problem = in_limit(self._problem, self._points, {name: self._problem.selection[name]})
         try:
-            form = Derivation(problem, share * self._limit).measures()[name]
+            form = Derivation(problem, share * self._limit).measures(is_short=False)[name]
         except LimitError:  # that is no news, and its advice would be to ask for a series
             return
         self._scope.landmarks |= problem.scope.landmarks

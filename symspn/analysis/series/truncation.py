@@ -105,7 +105,7 @@ def truncated(plain: Problem, points: Mapping[str, sp.Expr], count: int, budget:
         if expanded.count < count:
             warn(f"only {len(first)} of {count} terms of '{name}' could be found; its rest is a bound, and may be 0")
         search.derivation.note_poles(coefficient for _, coefficient in first)
-        terms[name] = [_merged(search.derivation.tidy(c) * scope.limit.size(order)) for order, c in first]
+        terms[name] = [_merged(search.derivation.shortest(c) * scope.limit.size(order)) for order, c in first]
         rests[name] = scope.limit.rest(series.terms[count][0] if len(series.terms) > count else series.rest)
     if ASSUMED in conditions:
         warn(f"the net is too large to check that {ASSUMED}; the series is wrong if it is not so")

@@ -257,8 +257,8 @@ def _with_numbers_placed(product: Product) -> Product:
         product.number, {base: power for base, power in product.powers.items() if not isinstance(base, Sum)}
     )
     sums = [(base, power) for base, power in product.powers.items() if isinstance(base, Sum)]
-    for base, power in sums:
-        result *= Product(ONE, {base.mapped(_with_numbers_placed): power})
+    for total, power in sums:
+        result *= Product(ONE, {total.mapped(_with_numbers_placed): power})
     for base, power in result.powers.items():
         if isinstance(base, Sum) and base.movable:
             scales = [1 / abs(term.number) for term in (base.terms[0], base.terms[-1])]

@@ -271,7 +271,7 @@ def _newton_steps(
 ) -> tuple[list[tuple[Polynomial, Polynomial]], Polynomial]:
     """The pairs (c, xᵃ − 1), each with the highest a that divides what c leaves; and what is left at the end."""
     variable = polynomial.context().gen(position)
-    steps = []
+    steps: list[tuple[Polynomial, Polynomial]] = []
     highest = int(polynomial.degrees()[position])
     # With a = 1, 2, 3, … the degree n takes √(2n) steps.
     while (degree := int(polynomial.degrees()[position])) > 0 and len(steps) ** 2 <= 2 * highest:

@@ -123,12 +123,12 @@ class Search:
             if all(part.cost < own.cost for part in _products(rewriting))
         }
         self.ring.work += _FORM_WORK * len(distinct)
-        rankings = {}
+        rankings: dict[bool, list[Product | None]] = {}
         for is_hopeful, guess in ((False, attrgetter("cost")), (True, _hopeful_cost)):
-            ranked: list[Product | None] = [*sorted(distinct.values(), key=guess)]
-            if len(powers) > 1 or not ranked:
-                ranked.insert(int(bool(ranked) and guess(ranked[0]) < guess(own)), None)
-            rankings[is_hopeful] = ranked
+            ranked = sorted(distinct.values(), key=guess)
+            # Writing the factors apart is at worst the second choice.
+            place = int(bool(ranked) and guess(ranked[0]) < guess(own))
+            rankings[is_hopeful] = [*ranked[:place], *[None] * (len(powers) > 1 or not ranked), *ranked[place:]]
         return rankings
 
     def _is_spent(self) -> bool:
