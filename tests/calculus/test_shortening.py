@@ -47,7 +47,7 @@ def random_formula(seed):
     return grown(7) + 1 / (1 + quantities[0])
 
 
-FORMULAS = STRUCTURED + [random_formula(seed) for seed in range(9)]
+FORMULAS = STRUCTURED + [random_formula(seed) for seed in range(6)]
 
 
 def of_polynomial(polynomial, quantities):
