@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import partial
@@ -54,6 +55,12 @@ class Derivation:
         self.tidy = Tidy(self.field, SignGuess(self.field, problem.scope))
         self._as_done: dict[sp.Dummy, Forms] = {}
 
+    def of_part(self, part: Problem) -> Derivation:
+        """For another problem of the same scope, in the same field."""
+        other = copy.copy(self)
+        other.problem = part
+        return other
+
     def periods(self, passage: Expression | None = None) -> Periods:
         if self.problem.levels is not None:
             raise NoClosedFormError(
@@ -97,7 +104,7 @@ class Derivation:
                 self.note_poles(entry for visit in visits.values() for entry in visit.entries())
         self._as_done = {x: as_done[key] for key, x in problem.measures.unknowns.items() if key in as_done}
         formulas = problem.measures.formulas
-        return {name: self._combined(name, formula, known, is_short) for name, formula in formulas.items()}
+        return {name: self.combined(name, formula, known, is_short) for name, formula in formulas.items()}
 
     def shortest(self, ratio: Ratio, known: Iterable[sp.Expr] = ()) -> sp.Expr:
         """The tidy form. Where it is 0/0 and the ratio is not, as a geometric sum is at 1, the conditions say so."""
@@ -161,9 +168,10 @@ class Derivation:
         """Refuse before the first of these is written, if they are too long together."""
         self.field.budget.foresee_terms(sum(len(part) for ratio in ratios if ratio for part in ratio.parts))
 
-    def _combined(
+    def combined(
         self, name: str, formula: sp.Expr, known: Mapping[sp.Dummy, Ratio | None], is_short: bool = True
     ) -> sp.Expr:
+        """A measure's formula with its primitives put in. None stands for infinity."""
         exact = {unknown: sp.oo if value is None else sp.S.Zero for unknown, value in known.items() if not value}
         formula = defined(name, formula.xreplace(exact))
         used = {unknown: value for unknown, value in known.items() if value and formula.has(unknown)}

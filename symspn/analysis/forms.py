@@ -16,6 +16,7 @@ import sympy as sp
 from flint import acb, arb, ctx
 
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.reductions.split import parts_of, tangible_count
 from symspn.analysis.signs import SignGuess
 from symspn.calculus.balls import FIRST_PRECISION, is_sharp, with_rising_precision
@@ -83,7 +84,7 @@ class Form:
     def __init__(self, problem: Problem, axes: Sequence[str], budget: float) -> None:
         self.problem = problem
         self.derivation = Derivation(problem, budget)
-        self.formulas = self.derivation.measures(is_short=False)
+        self.formulas = closed_forms(self.derivation, is_short=False)
         self.region = Region(problem.scope, axes)
         self.markings = tangible_count(problem, _SMALL_NET)
         # The ball of an integral is only as sure as its quadrature.

@@ -14,6 +14,8 @@ from sympy.core.function import AppliedUndef
 from symspn.analysis.advice import advising
 from symspn.analysis.attempts import forgiving, symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.forms import closed_forms
+from symspn.analysis.reductions.split import factors_of, product_of, split_of
 from symspn.analysis.results import ByMeasure, Frozen
 from symspn.analysis.series.limits import Variables, count_of, points_of
 from symspn.analysis.series.truncation import SeriesValues, Truncation, truncated
@@ -57,6 +59,8 @@ class Formula(ByMeasure[sp.Expr]):
         `Marking` → the closed form of its probability.
     steps : Steps
         The derivation, from the markings to the measures. It is computed when first used.
+    reductions : tuple of str
+        What was done to the net before it was solved, such as "subnets".
     order : mapping
         The rest of each measure's series, as a SymPy `Order`; or 0 where nothing is left out. The expressions, and
         the numbers and code that come from them, are those of the truncated series.
@@ -87,6 +91,10 @@ class Formula(ByMeasure[sp.Expr]):
     @property
     def order(self) -> Mapping[str, sp.Expr]:
         return Frozen(self._series.orders() if self._series else dict.fromkeys(self, sp.S.Zero))
+
+    @property
+    def reductions(self) -> tuple[str, ...]:
+        return ("subnets",) if split_of(self._problem, transient=False) else ()
 
     @cached_property
     def steps(self) -> Steps:
@@ -277,7 +285,7 @@ def formula(
 
 @advising("steady", has_series=True)
 def _derived(problem: Problem, budget: float | None) -> Formula:
-    internal = Derivation(problem, budget).measures()
+    internal = closed_forms(Derivation(problem, budget))
     formulas = {name: problem.exported(value) for name, value in internal.items()}
     return Formula(
         Frozen(formulas),
@@ -323,4 +331,4 @@ def _again(problem: Problem, values: Values, **keywords: Any) -> Formula:
 
 @advising("steady")
 def _probabilities(problem: Problem, budget: float | None) -> Mapping[Marking, sp.Expr]:
-    return Derivation(problem, budget).probabilities()
+    return product_of(problem, [Derivation(part, budget).probabilities() for part in factors_of(problem, False)])

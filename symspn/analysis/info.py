@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from symspn.analysis.attempts import symbolically, taking_laws
@@ -16,6 +18,7 @@ from symspn.methods.problem import Problem
 from symspn.model.net import Net, blaming
 from symspn.model.values import Values
 from symspn.printing import tables, text
+from symspn.statespace.graph import MOST_MARKINGS
 from symspn.statespace.hierarchy import classify
 from symspn.statespace.marking import Marking
 from symspn.statespace.subordinated import Subordinated
@@ -48,7 +51,10 @@ class Info(Printable):
     periods : tuple
         The regeneration states, grouped by their dominant transitions.
     methods : mapping
-        True for each method that applies, and else the reason.
+        True for each method that applies, to the net or to each of its subnets, and else the reason.
+    subnets : int
+        How many independent subnets it has. If their markings together are too many to list, the periods are those of
+        each subnet, and the closed classes are the first few.
 
     Examples
     --------
@@ -71,6 +77,7 @@ class Info(Printable):
     closed_classes: tuple[int, ...]
     periods: tuple[PeriodKind, ...]
     methods: Mapping[str, Literal[True] | str]
+    subnets: int = field(default=1, kw_only=True)
 
     def rows(self) -> list[list[str]]:
         sizes = ", ".join(f"{size:,}" for size in self.closed_classes[:_MOST_LISTED])
@@ -81,6 +88,8 @@ class Info(Printable):
             ["markings", f"{self.markings:,} tangible, {self.vanishing:,} vanishing"],
             ["closed classes", f"{len(self.closed_classes):,} (markings in each: {sizes})"],
         ]
+        if self.subnets > 1:
+            rows.append(["subnets", f"{self.subnets:,} independent ones, which are solved apart"])
         for kind in self.periods[:_MOST_LISTED]:
             dominant = ", ".join(f"{name} ({policy})" for name, policy in kind.dominant.items())
             more = f" and {kind.count - len(kind.starts):,} more" if kind.count > len(kind.starts) else ""
@@ -130,6 +139,34 @@ def info(net: Net, *, values: Values = None) -> Info:
 
 
 def _described(problem: Problem) -> Info:
+    if problem.subnets.count < 2:
+        return _of_whole(problem)
+    parts = [_of_whole(problem.part(frozenset([k]), {})) for k in range(problem.subnets.count)]
+    whole = _of_whole(problem) if math.prod(part.markings for part in parts) <= MOST_MARKINGS else _product(parts)
+    methods = {name: all(part.methods[name] is True for part in parts) or why for name, why in whole.methods.items()}
+    net = problem.net
+    return replace(
+        whole, places=len(net.places), transitions=len(net.transitions), methods=Frozen(methods), subnets=len(parts)
+    )
+
+
+def _product(parts: list[Info]) -> Info:
+    """One subnet at a time is in a vanishing marking."""
+    markings = math.prod(part.markings for part in parts)
+    classes = itertools.product(*(part.closed_classes for part in parts))
+    refusals = {name: why for part in parts for name, why in part.methods.items() if why is not True}
+    return replace(
+        parts[0],
+        net_class=f"independent subnets: {'; '.join(dict.fromkeys(part.net_class for part in parts))}",
+        markings=markings,
+        vanishing=sum(part.vanishing * markings // part.markings for part in parts),
+        closed_classes=tuple(map(math.prod, itertools.islice(classes, _MOST_LISTED))),
+        periods=tuple(kind for part in parts for kind in part.periods),
+        methods={**parts[0].methods, **refusals},
+    )
+
+
+def _of_whole(problem: Problem) -> Info:
     periods = problem.periods()
     graph = periods.graph
     transitions = problem.semantics.transitions

@@ -19,6 +19,7 @@ from symspn.analysis.closed_optimum import ClosedOptimum, closed_optima
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.findings import StationaryPoint, findings
 from symspn.analysis.gradient import Gradient
+from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.results import Frozen, Printable
 from symspn.analysis.smoothness import smoothness
 from symspn.analysis.stationary import PAST_AN_EDGE, Landscape, is_alike
@@ -243,7 +244,7 @@ def derived(problem: Problem, names: Sequence[str], budget: float | None, is_at_
     """For the one measure of a problem in which these parameters are symbols."""
     _refuse_fixed(problem, names)
     derivation = Derivation(problem, budget)
-    [(measure, formula)] = derivation.measures(is_short=False).items()
+    [(measure, formula)] = closed_forms(derivation, is_short=False).items()
     _refuse_ties(problem, names)
     with located("measures", measure):
         gradient = Gradient(derivation, formula, names)

@@ -11,7 +11,8 @@ import numpy as np
 from symspn.analysis import choice
 from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
 from symspn.analysis.choice import check_method
-from symspn.analysis.reductions.numbers import product_of, solvable_factors, solved
+from symspn.analysis.reductions.numbers import solvable_factors, solved
+from symspn.analysis.reductions.split import product_of
 from symspn.analysis.results import Frozen, SteadyState
 from symspn.errors import warn
 from symspn.methods.base import Solution

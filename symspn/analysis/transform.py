@@ -11,9 +11,11 @@ import sympy as sp
 from symspn.analysis.advice import advising
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.forms import Parts
+from symspn.analysis.reductions.split import split_of
 from symspn.analysis.results import Frozen, Named
 from symspn.analysis.smoothness import smoothness
-from symspn.calculus.field import Ratio
+from symspn.calculus.field import Field, Ratio
 from symspn.calculus.integrate import KeptVariable
 from symspn.calculus.shifts import EndlessSeriesError, NoClosedFormError
 from symspn.errors import ModelError, located
@@ -175,8 +177,25 @@ def _transforms(derivation: Derivation, s: sp.Symbol) -> dict[Expression, Ratio]
 def _in_s(problem: Problem, budget: float | None) -> TransientFormula:
     derivation = Derivation(problem, budget)
     s = problem.transform_variable()
+    ratios = _measures_in_s(derivation, s)
+    derivation.foresee_writing(ratios.values())
+    return _result(problem, {name: derivation.shortest(ratios[name]) for name in problem.selection}, s, [])
+
+
+def _measures_in_s(derivation: Derivation, s: sp.Symbol) -> dict[str, Ratio]:
+    """A product of the subnets' curves has no transform in theirs, so it needs them side by side."""
     field = derivation.field
-    found = _transforms(derivation, s)
+    split = split_of(derivation.problem, transient=True)
+    if split is None or not split.circuit.is_linear:
+        return _weighted_sums(derivation.problem, _transforms(derivation, s), field, s)
+    parts = {group: _measures_in_s(derivation.of_part(part), s) for group, part in split.parts.items()}
+    steps = split.circuit.values(lambda leaf: field(s) * parts[leaf.part][split.names[leaf]], field)
+    found = {primitive: steps[k] / field(s) for primitive, k in split.steps.items()}
+    whole = {name: parts[group][name] for name, group in split.whole.items()}
+    return whole | _weighted_sums(split.rest, found, field, s)
+
+
+def _weighted_sums(problem: Problem, found: Mapping[Expression, Ratio], field: Field, s: sp.Symbol) -> dict[str, Ratio]:
     unknowns = problem.measures.unknowns
     formulas = {}
     for name, formula in problem.measures.formulas.items():
@@ -186,19 +205,26 @@ def _in_s(problem: Problem, budget: float | None) -> TransientFormula:
                 raise NoClosedFormError("only a weighted sum of P, E, X and the like has a transform; split it up")
         constant = field(formula.xreplace(dict.fromkeys(unknowns.values(), sp.S.Zero)) / s)
         formulas[name] = constant + field.sum(field(x) * found[key] for key, x in slopes.items())
-    derivation.foresee_writing(formulas.values())
-    return _result(problem, {name: derivation.shortest(ratio) for name, ratio in formulas.items()}, s, [])
+    return formulas
 
 
 @advising("transient")
 def _in_t(problem: Problem, until: Quantity | None, budget: float | None) -> TransientFormula:
-    derivation = Derivation(problem, budget)
-    s = KeptVariable("s", positive=True)
     t = problem.time_variable()
     with located("times", "until"):
         last = None if until is None else problem.scope.value(problem.names.check_constant(expression(until)))
         if last is not None and not (last.is_finite is not False and problem.scope.default_sign(last) in (1, None)):
             raise ModelError("it must be a positive, finite time")
+    solve = partial(_measures_in_t, t=t, last=last, budget=budget)
+    split = split_of(problem, transient=True)
+    found = solve(problem) if split is None else Parts(split, solve).plain()
+    formulas = {name: found[name] for name in problem.selection}
+    return _result(problem, formulas, t, [] if last is None else [problem.exported(sp.Le(t, last))])
+
+
+def _measures_in_t(problem: Problem, t: sp.Symbol, last: sp.Expr | None, budget: float | None) -> dict[str, sp.Expr]:
+    derivation = Derivation(problem, budget)
+    s = KeptVariable("s", positive=True)
     curves = {}
     for primitive, ratio in _transforms(derivation, s).items():
         with located("measures", problem.measures.user_of(primitive)):
@@ -214,8 +240,7 @@ def _in_t(problem: Problem, until: Quantity | None, budget: float | None) -> Tra
         derivation.note_poles(
             derivation.field(part) for part in curve.atoms(sp.Pow) if not part.has(t) and part.exp.is_negative
         )
-    formulas = {name: formula.xreplace(curves) for name, formula in problem.measures.formulas.items()}
-    return _result(problem, formulas, t, [] if last is None else [problem.exported(sp.Le(t, last))])
+    return {name: formula.xreplace(curves) for name, formula in problem.measures.formulas.items()}
 
 
 def _result(

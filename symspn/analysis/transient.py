@@ -15,7 +15,8 @@ import numpy as np
 from symspn.analysis import choice
 from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
 from symspn.analysis.choice import Answer, check_method, method_named
-from symspn.analysis.reductions.numbers import product_of, solvable_factors, solved
+from symspn.analysis.reductions.numbers import solvable_factors, solved
+from symspn.analysis.reductions.split import product_of
 from symspn.analysis.results import Frozen, Numeric, Plotted, read_only
 from symspn.calculus.rounding import exact
 from symspn.errors import ModelError, located, shorten, warn

@@ -162,7 +162,8 @@ def _(result: Sensitivity) -> dict[str, Any]:
 def _(result: Formula | TransientFormula) -> dict[str, Any]:
     names = names_in(result.values())
     measures = _series(result) or {key: _both(x, names) for key, x in result.items()}
-    return {"measures": measures} | _context(result.conditions, result.fixed)
+    reductions = {"reductions": result.reductions} if isinstance(result, Formula) else {}
+    return {"measures": measures} | _context(result.conditions, result.fixed) | reductions
 
 
 def _series(result: object) -> dict[str, dict[str, str]]:
@@ -202,6 +203,7 @@ def _(result: Info) -> dict[str, Any]:
         "name": result.name,
         "class": result.net_class,
         **{key: getattr(result, key) for key in ("places", "transitions", "markings", "vanishing", "closed_classes")},
+        "subnets": result.subnets,
         "periods": periods,
         "methods": dict(result.methods),
     }

@@ -183,5 +183,6 @@ def _simplified(node: Expression) -> Expression:
     if operation == "*" and not all(numbers):
         return number(0)
     if operation in _FOLDED:
-        return replace(node, operands=(number(_FOLDED[operation](numbers)), *rest))
+        operands = (*rest, number(_FOLDED[operation](numbers)))
+        return replace(node, operands=operands) if node.operator == "call" else joined(operation, operands)
     return node

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import symspn as spn
-from tests.helpers import agrees, command_json, net_of
+from tests.helpers import agrees, at, command_json, net_of
 
 # Laws of a life and of a repair, with their means.
 LAWS = [
@@ -197,3 +197,55 @@ def test_the_command_line_names_the_reduction(tmp_path):
     found = command_json("steady", (tmp_path / "units.toml").read_text(), "--measure", "P(u0 + u1 == 2)")
     assert found["reductions"] == ["subnets"]
     assert found["reason"].startswith("2 of 4 independent subnets")
+
+
+def test_a_formula_keeps_the_units_apart():
+    """Barlow and Proschan's 11 out of 12: (1 + Σ λ/μ)/Π(1 + λ/μ)."""
+    count = 12
+    net = units([(f"Exp(l{k})", f"Exp(m{k})") for k in range(count)])
+    formula = spn.formula(net, measures={"A": f"P({' + '.join(f'd{k}' for k in range(count))} <= 1)"})
+    odds = [formula.symbols[f"l{k}"] / formula.symbols[f"m{k}"] for k in range(count)]
+    assert formula["A"] == (1 + sum(odds)) / math.prod(1 + x for x in odds)
+    assert formula.reductions == ("subnets",)
+
+
+def test_a_formula_for_like_units_is_one_fraction():
+    net = units([("Exp(lam)", "General(G)")] * 20)
+    formula = spn.formula(net, measures={"A": f"P({' + '.join(f'u{k}' for k in range(20))} >= 10)"})
+    truth = sum(math.comb(20, k) * 0.75**k * 0.25 ** (20 - k) for k in range(10, 21))
+    assert at(formula["A"], lam=1, G_mean="1/3") == pytest.approx(truth)
+    assert not formula.conditions
+
+
+def test_general_cycles_multiply_only_if_one_has_a_density():
+    formula = spn.formula(units([("General(F)", "General(G)"), ("General(H)", "Det(1)")]), measures="P(u0 + u1 == 2)")
+    assert "H has a density" in str(formula)
+    assert at(formula.probabilities[1, 0, 1, 0], F_mean=1, G_mean=1, H_mean=1) == 1 / 4
+    assert formula.evaluate(dict.fromkeys("FGH", "Det(1)"))["P(u0 + u1 == 2)"] == pytest.approx(1 / 2)
+
+
+def test_transforms_and_curves_of_subnets():
+    net = units([("Exp(a)", "Det(9)"), ("Exp(b)", "Uniform(9, 10)")])
+    measures = {"up": "P(u0 + u1 == 2)", "hit": "Reached(u0 == 0 or u1 == 0)"}
+    curves = spn.transient_formula(net, measures=measures, until=5)
+    assert at(curves["up"], a=1, b=2, t=0.5) == pytest.approx(math.exp(-1.5))
+    assert at(curves["hit"], a=1, b=2, t=0.5) == pytest.approx(1 - math.exp(-1.5))
+    net = units([("Exp(a)", "Det(1)"), ("Det(1)", "Exp(a)")])
+    # The second unit is up in the first time unit of each cycle.
+    cycle = 1 - math.exp(-1) / 2
+    truth = 1 + 1 / 2 / cycle + 2 * (1 - math.exp(-1)) / cycle
+    assert at(spn.transform(net, measures={"m": "E(1 + u0 + 2*u1)"})["m"], a=1, s=1) == pytest.approx(truth)
+
+
+def test_the_steps_and_the_optimum_of_subnets():
+    net = units([("Exp(a)", "Det(d)"), ("Det(d)", "Exp(b)")], {"a": 1, "b": 4, "d": 1})
+    steps = spn.formula(net, measures="P(u0 + u1 == 2)").steps
+    assert [working.title for working in steps.derivations[2:]] == ["The subnets together", "The result"]
+    assert "x[3] = x[1]*x[2]" in str(steps)
+    assert at(spn.optimality(net, "P(u0 + u1 == 2)", over="d").solutions["d"], a=1, b=4) == pytest.approx(0.5)
+
+
+def test_info_describes_subnets_whose_markings_cannot_be_listed():
+    assert spn.info(mixed()).methods["embedded"] is True
+    found = spn.info(units([("Exp(1)", "Det(1)")] * 30))
+    assert (found.subnets, found.markings, found.closed_classes, found.places) == (30, 2**30, (2**30,), 60)

@@ -43,6 +43,10 @@ class Circuit:
     def leaves(self) -> list[Leaf]:
         return [step for step in self.steps if isinstance(step, Leaf)]
 
+    @property
+    def is_linear(self) -> bool:
+        return all(len(factors) <= 1 for step in self.steps if not isinstance(step, Leaf) for _, factors in step)
+
     def values(self, leaf: Callable[[Leaf], Any], constant: Callable[[sp.Expr], Any]) -> list[Any]:
         """Of all steps, in any arithmetic that has + and *."""
         values: list[Any] = []

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,12 +14,11 @@ from symspn.analysis import choice
 from symspn.analysis.choice import COUNTED_MARKINGS, Answer, check_method, method_named
 from symspn.analysis.reductions.split import Split, factors_of, split_of, tangible_count
 from symspn.calculus.balls import ball_of, to_float
-from symspn.errors import LimitError, UnsolvableError
+from symspn.errors import UnsolvableError
 from symspn.methods.base import Solution, Times
 from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
 from symspn.numeric.estimate import Estimate, weakest
-from symspn.statespace.marking import Marking
 
 _ROUNDING = np.finfo(float).eps
 _UNDERFLOW = np.finfo(float).smallest_subnormal
@@ -57,19 +55,6 @@ def solvable_factors(problem: Problem, transient: bool) -> list[Problem]:
     """`factors_of`, or the whole if that is what the method takes."""
     factors = [problem] if _is_taken_whole(problem, transient) else factors_of(problem, transient)
     return factors if len(factors) > 1 and _takes_all(factors, transient) else [problem]
-
-
-def product_of(problem: Problem, tables: Sequence[Mapping[Marking, Any]]) -> dict[Marking, Any]:
-    """The probabilities of the net's markings, from those of its factors."""
-    if len(tables) == 1:
-        return dict(tables[0])
-    if (count := math.prod(map(len, tables))) > problem.options.max_markings:
-        raise LimitError(f"the net has {count:,} markings, too many to list; ask for P(...) of those that you need")
-    joint = {}
-    for rows in itertools.product(*(table.items() for table in tables)):
-        tokens = {place: count for marking, _ in rows for place, count in dict(marking).items()}
-        joint[problem.marking(tokens[place] for place in problem.net.places)] = math.prod(share for _, share in rows)
-    return joint
 
 
 def _is_taken_whole(problem: Problem, transient: bool) -> bool:

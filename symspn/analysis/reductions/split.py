@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -25,6 +26,7 @@ from symspn.model.expression import Expression, joined, number
 from symspn.model.measures import CERTAINTY, primitives, without_totals
 from symspn.model.primitives import Argument, Mean, Probability, Reached, Total, kind_of
 from symspn.statespace.diagram import Decision, Diagram, Last, Node
+from symspn.statespace.marking import Marking
 from symspn.statespace.mixing import mixes, rigid_clocks
 from symspn.statespace.subnets import Group, Subnets
 
@@ -63,6 +65,19 @@ def factors_of(problem: Problem, transient: bool) -> list[Problem]:
         return [problem]
     groups = _Splitter(problem, transient).groups(frozenset(range(problem.subnets.count)))
     return [problem.part(group, CERTAINTY) for group in groups] if len(groups) > 1 else [problem]
+
+
+def product_of(problem: Problem, tables: Sequence[Mapping[Marking, Any]]) -> dict[Marking, Any]:
+    """The probabilities of the net's markings, from those of its factors."""
+    if len(tables) == 1:
+        return dict(tables[0])
+    if (count := math.prod(map(len, tables))) > problem.options.max_markings:
+        raise LimitError(f"the net has {count:,} markings, too many to list; ask for P(...) of those that you need")
+    joint = {}
+    for rows in itertools.product(*(table.items() for table in tables)):
+        tokens = {place: count for marking, _ in rows for place, count in dict(marking).items()}
+        joint[problem.marking(tokens[place] for place in problem.net.places)] = math.prod(share for _, share in rows)
+    return joint
 
 
 def parts_of(problem: Problem, transient: bool = False) -> list[Problem]:
@@ -214,7 +229,8 @@ class _Splitter:
             return None
         first, *others = (self._step(Reached.of(joined("or", some))) for some in ways)
         for step in others:
-            first = self._circuit.sum([(sp.S.One, (first,)), (sp.S.One, (step,)), (sp.S.NegativeOne, (first, step))])
+            missed = self._circuit.sum([(sp.S.One, ()), (sp.S.NegativeOne, (first,))])
+            first = self._circuit.sum([(sp.S.One, (first,)), (sp.S.One, (missed, step))])
         return [(sp.S.One, (first,))]
 
     def _apart(self, nodes: Iterable[Expression]) -> list[list[Expression]]:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import sympy as sp
 
 from symspn.analysis.advice import advising
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.split import split_of
 from symspn.analysis.results import Frozen
 from symspn.analysis.steps.long_run import long_run
 from symspn.analysis.steps.passage import passage
 from symspn.analysis.steps.result import Line, Step, Steps, Working
+from symspn.analysis.steps.subnets import apart
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.methods.problem import Problem
 
@@ -29,7 +32,8 @@ def steps_of(
     problem: Problem, measures: Mapping[str, sp.Expr], conditions: Sequence[sp.Basic], budget: float | None
 ) -> Steps:
     """The derivation of these closed forms, which hold under these conditions."""
-    found = workings(problem, budget)
+    split = split_of(problem, transient=False)
+    found = workings(problem, budget) if split is None else apart(split, partial(workings, budget=budget))
     lines = [Line(name, str(problem.selection[name]), value, is_result=True) for name, value in measures.items()]
     closing = Working("The result", [Step("Measures", ["Each measure follows from its definition.", *lines])])
     needed = dict.fromkeys([*conditions, *(condition for working in found for condition in working.conditions)])
