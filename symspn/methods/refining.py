@@ -6,26 +6,26 @@ Such a method is a `Refining` that names its `Discretization`. The latter solves
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
 from symspn.errors import LimitError, ModelError, UnsolvableError, located, quoted
 from symspn.methods.base import Found, Method, Solution, Times
-from symspn.methods.foregone import by_equidistribution, foregone_in_long_run, wants_shares
+from symspn.methods.foregone import foregone_curves, foregone_in_long_run, unambiguous
 from symspn.methods.measures import steady_measures, transient_measures, with_impulses
 from symspn.methods.problem import Problem
 from symspn.model.columns import Column
 from symspn.model.expression import Expression
 from symspn.numeric.curves import Curves
 from symspn.numeric.estimate import Estimate
-from symspn.numeric.extrapolation import Limit, Solver, Widener, as_they_are, at_fineness, limit
+from symspn.numeric.extrapolation import NOISE_FLOOR, Limit, Solver, Widener, as_they_are, at_fineness, limit
 from symspn.numeric.markov import Floats
 from symspn.process.delay import exact
 from symspn.process.outputs import Outputs
@@ -63,14 +63,12 @@ class Discretization:
         self.facts: dict[str, object] = {}
         self.impulses: dict[Fraction, Floats] = {}
         self.jumps: list[float] = []
+        self._solved: dict[int, tuple[Estimate, Floats | float]] = {}  # by fineness, with the blur
 
     @cached_property
     def timing(self) -> Timing:
-        """What the true delays allow. An approximation may break a tie, so it cannot find those that are open."""
-        timing = self._timing()
-        if timing.is_exact and timing.ambiguity is not None:
-            raise timing.ambiguity
-        return timing
+        """What the true delays allow."""
+        return unambiguous(self._timing())
 
     def keeps_offsets(self) -> bool:
         """Whether clocks that run side by side in the long run keep their true offsets."""
@@ -96,15 +94,31 @@ class Discretization:
         """The times to solve for, and how the errors at them widen those at the wanted ones."""
         return times, as_they_are
 
+    def can_go_on_to(self, tolerance: float) -> bool:
+        """Whether the solutions so far have little enough noise to serve a stricter tolerance."""
+        noise = max((solved.worst for solved, _ in self._solved.values()), default=0)
+        return self.fixed is None and NOISE_FLOOR * noise <= tolerance / 2
+
     def limit(self, solve: Solver, tolerance: float, widened: Widener = as_they_are) -> Limit:
-        """The extrapolated values, or those at the fixed fineness. Their errors include the blur."""
+        """The extrapolated values, or those at the fixed fineness. Their errors include the blur.
+
+        A later call must be for the same values. It goes on from the solutions of this one.
+        """
         if self.is_exact:
             return Limit(*solve(1), 1)
         blurs: list[Floats | float] = [0]
 
         def with_blur(errors: Floats, fineness: int) -> Floats:
-            blurs.append(self.blur)  # the limit draws on the grid before too
+            blurs.append(self._solved[fineness][1])  # the limit draws on the grid before too
             return widened(errors, fineness) + np.maximum(blurs[-1], blurs[-2])
+
+        def once(fineness: int) -> Estimate:
+            if fineness not in self._solved:
+                self._solved[fineness] = Estimate(*solve(fineness)), self.blur
+            return self._solved[fineness][0]
+
+        def fixed_blur(errors: Floats, fineness: int) -> Floats:
+            return widened(errors, fineness) + self.blur
 
         def counting(fineness: int) -> tuple[Floats, Floats]:
             solved = solve(fineness)
@@ -112,8 +126,8 @@ class Discretization:
             return solved
 
         if self.fixed is not None:
-            return at_fineness(counting, self.fixed, self.order, with_blur)
-        return limit(solve, self.finenesses, self.order, tolerance, with_blur)
+            return at_fineness(counting, self.fixed, self.order, fixed_blur)
+        return limit(once, self.finenesses, self.order, tolerance, with_blur)
 
     def in_time(self, solve: Callable[..., tuple[Floats, Floats]], times: Times, tolerance: float) -> Limit:
         """The limit of a transient, which is solved at the probes too."""
@@ -122,6 +136,9 @@ class Discretization:
         position = {t: k for k, t in enumerate(probes)}
         wanted = [position[t] for t in times]
         return Limit(found.values[wanted], np.broadcast_to(found.errors, found.values.shape)[wanted], found.fineness)
+
+
+_Kept = dict[Hashable, Discretization]
 
 
 class Refining(Method):
@@ -136,12 +153,18 @@ class Refining(Method):
         return super().tolerance_for(problem, transient) if self.is_exact_for(problem) else APPROXIMATE_TOLERANCE
 
     def steady(self, problem: Problem, tolerance: float) -> Solution:
-        return _tightened(partial(self._steady, problem), tolerance)
+        return _tightened(partial(self._steady, problem, {}), tolerance)
 
     def transient(self, problem: Problem, times: Times, tolerance: float) -> Solution:
-        return _tightened(partial(self._transient, problem, times), tolerance)
+        return _tightened(partial(self._transient, problem, times, {}), tolerance)
 
-    def _steady(self, problem: Problem, tolerance: float) -> tuple[Solution, Found]:
+    def _resumed(self, kept: _Kept, key: Hashable, tolerance: float, *arguments: Any) -> Discretization:
+        """The discretization of a round before, if it can go on; or else a new one."""
+        if key not in kept or not kept[key].can_go_on_to(tolerance):
+            kept[key] = self.discretization(*arguments)
+        return kept[key]
+
+    def _steady(self, problem: Problem, kept: _Kept, tolerance: float) -> tuple[Solution, Found]:
         found: Found = {}
         done = []
         shares = None
@@ -150,16 +173,12 @@ class Refining(Method):
             if periods.overlap is None:
                 for period in periods.dominated:
                     demand_finite_mean_period(Subordinated(periods.graph, period))
-            discretization = self.discretization(problem, passage)
+            discretization = self._resumed(kept, passage, tolerance, problem, passage)
             rewards = problem.rewards() if passage is None else {}
             known: Found = {}
             if not discretization.is_exact:
-                known, certain_shares = foregone_in_long_run(problem, discretization.timing, passage)
-                if passage is None and certain_shares is None:
-                    drifting, certain_shares = by_equidistribution(problem, discretization.timing, tolerance)
-                    known = drifting | known
-                has_shares = certain_shares is not None or not wants_shares(problem)
-                if has_shares and known.keys() >= {*(rewards or [passage])}:
+                known, certain_shares, wanted = foregone_in_long_run(problem, discretization.timing, passage, tolerance)
+                if not wanted and (known or certain_shares is not None):
                     found |= known
                     shares = shares if passage else certain_shares
                     continue
@@ -174,25 +193,24 @@ class Refining(Method):
             done.append((discretization, result.fineness, keys))
         return replace(_solution(done), measures=steady_measures(problem, found), shares=shares), found
 
-    def _transient(self, problem: Problem, times: Times, tolerance: float) -> tuple[Solution, Found]:
+    def _transient(self, problem: Problem, times: Times, kept: _Kept, tolerance: float) -> tuple[Solution, Found]:
         found: Found = {}
         notes = []
         done = []
         for passage, primitives in problem.curves().items():
-            discretization = self.discretization(problem, passage, times)
+            discretization = self._resumed(kept, passage, tolerance, problem, passage, times)
             outputs = problem.outputs(passage, primitives)
             solve = partial(discretization.curves, outputs=outputs, tolerance=tolerance)
             result = discretization.in_time(solve, times, tolerance / 2)
             is_felt = np.abs(result.values) > np.maximum(tolerance, result.errors / 10)
             result = _unless_digitless(result, outputs.impulsive(discretization.graph) & is_felt)
-            if not discretization.is_exact:
-                is_zero = [discretization.timing.earns_nothing(problem.reward(key)) for key in primitives]
-                result = replace(result, errors=np.where(is_zero, 0, result.errors))
             curves = Curves(result.values, result.errors, discretization.impulses)
             notes += with_impulses(primitives, curves, times, found)
+            if not discretization.is_exact:
+                found |= foregone_curves(problem, discretization.timing, primitives, times)
             done.append((discretization, result.fineness, primitives))
         for primitive in problem.distributions:
-            discretization = self.discretization(problem, None, times)
+            discretization = self._resumed(kept, primitive, tolerance, problem, None, times)
             reward, bound = problem.accumulated(primitive)
             with located("measures", problem.measures.user_of(primitive)):
                 solve = partial(discretization.total_cdf, reward=reward, bound=exact(bound))
@@ -210,7 +228,7 @@ class Refining(Method):
 
 
 def _tightened(solve: Callable[[float], tuple[Solution, Found]], tolerance: float) -> Solution:
-    """Solve again more finely, if the primitives met the tolerance and a measure magnified their errors past it."""
+    """Go on to finer solutions, if the primitives met the tolerance and a measure magnified their errors past it."""
     solution, found = solve(tolerance)
     reached = max((estimate.worst for estimate in found.values()), default=0)
     if solution.is_approximate and 0 < reached <= tolerance / 2 and tolerance < solution.worst < np.inf:

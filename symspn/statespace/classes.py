@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
@@ -58,11 +58,12 @@ class Successor(NamedTuple):
 class StateClasses:
     """The successors of the classes of a marking graph, whose parameters have numbers.
 
-    A law with more than `most_parts` becomes their hull. `is_exact` stays true while nothing has been widened.
-    `has_ties` says whether two clocks have been found that can be due together.
+    A law with more than `most_parts` becomes their hull, and the `loose` transitions may take any time at all.
+    `is_exact` stays true while nothing has been widened. `has_ties` says whether two clocks have been found that can
+    be due together.
     """
 
-    def __init__(self, graph: MarkingGraph, most_parts: int) -> None:
+    def __init__(self, graph: MarkingGraph, most_parts: int, loose: Collection[int] = ()) -> None:
         semantics = graph.semantics
         self.is_exact = True
         self.has_ties = False
@@ -71,8 +72,8 @@ class StateClasses:
         self._pace = graph.pace
         self._parts = {t: parts_of(law) for t, law in semantics.laws.items()}
         for t, parts in self._parts.items():
-            if len(parts) > most_parts:
-                self._parts[t] = (hull(parts),)
+            if len(parts) > most_parts or (parts and t in loose):
+                self._parts[t] = (hull([*parts, _FREE] if t in loose else parts),)
                 self.is_exact = False
         # Among the atoms of a range, two clocks can tie although the zone does not fix their difference.
         self._hides_atoms = any(p.has_atoms and p.low < p.high for parts in self._parts.values() for p in parts)

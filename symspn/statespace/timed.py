@@ -36,6 +36,7 @@ _STEPS_AN_EDGE = 20
 _MOST_STEPS = 200_000
 _COMPARISONS_A_STEP = 8  # empirical: of two zones
 _MOST_PARTS = 40  # of a law, each of which is a branch of the search
+_MOST_DOUBTS = 4  # each of which gets searches of its own
 _SHORTEST_WALK = 600  # empirical: firings, in half of which a net that mixes at all forgets its offsets
 _SPELL = 40  # firings
 _CALM = 0.02  # the weight of an exponential event in a calm spell
@@ -86,10 +87,10 @@ class Timing:
         is_quiet = all(value == 0 for value in [*reward.rate.at(passed).values, *reward.impulse.at(counted).values])
         return rates.pop() if is_quiet and len(rates) == 1 else None
 
-    def earns_nothing(self, reward: Reward) -> bool:
-        """Whether a reward is 0 at all times."""
+    def constant_value(self, reward: Reward) -> sp.Expr | None:
+        """The rate of a reward, if that is the same at all times."""
         everything = ClosedClass(np.flatnonzero(self.occupied), np.flatnonzero(self.possible))
-        return bool(replace(self, closed=[everything]).long_run_value(reward) == 0)
+        return replace(self, closed=[everything]).long_run_value(reward)
 
     def may_never_stop(self) -> bool | None:
         """On the graph of a first passage, whether its mean time is infinite for that reason. None if unknown."""
@@ -147,7 +148,9 @@ def timing_of(graph: MarkingGraph, has_fluid: bool = False, most_steps: int = _M
                 return _checked(graph, classes, *found)
         start = next(classes.initial()).target
         is_locked = _is_locked(classes, classes.successors, start, _SHORTEST_WALK)
-        return replace(_unchecked(graph, _covered(graph, classes, most // 2)), is_locked=is_locked)
+        possible = _covered(graph, classes, most // 2)
+        timing = _narrowed(_unchecked(graph), most // 2) if possible is None else _unchecked(graph, possible)
+        return replace(timing, is_locked=is_locked)
     except SymspnError:  # of an instant that may never come; a method that meets it will say so
         return _unchecked(graph)
 
@@ -185,6 +188,33 @@ def _unchecked(graph: MarkingGraph, possible: Mask | None = None) -> Timing:
         has_ties=are_synchronised(graph, pointed) is not None,
         doubtful=doubtful_exits(graph, timing.possible),
     )
+
+
+def _narrowed(timing: Timing, most: int) -> Timing:
+    """Without the firings that the race of each doubtful transition rules out, whenever its bystanders may fire."""
+    graph = timing.graph
+    choices = {loose for t in timing.doubtful[:_MOST_DOUBTS] for loose in _bystanders(graph, t) if loose}
+    possible = timing.possible
+    for loose in choices:
+        found = _covered(graph, StateClasses(graph, 1, loose), most // min(2, len(choices)))
+        possible = possible if found is None else possible & found
+    return timing if possible.all() else _unchecked(graph, possible)
+
+
+def _bystanders(graph: MarkingGraph, t: int) -> list[frozenset[int]]:
+    """The clocks that may be running already when that of a transition starts; and those that may outlive it too."""
+
+    def running_through(edges: Mask) -> frozenset[int]:
+        source, target, via = graph.source[edges], graph.target[edges], graph.via[edges]
+        enabled = graph.enabled
+        return frozenset(
+            u for u in graph.semantics.general if (enabled[u][source] & enabled[u][target] & (via != u)).any()
+        )
+
+    before = graph.enabled[t][graph.source]
+    after = graph.enabled[t][graph.target]
+    older = running_through(after & ~before)
+    return [older, older & running_through(before & ~after & (graph.via != t))]
 
 
 def _searched(classes: StateClasses, most: int) -> tuple[list[Successor], dict[StateClass, list[Successor]]] | None:

@@ -143,3 +143,19 @@ def test_a_simulated_level_that_will_end_the_net_one_day():
         found = spn.steady_state(net, tolerance=0.1)
     assert any("leave for good" in str(remark.message) for remark in remarks)
     assert found["m"] <= found.error["m"]
+
+
+@pytest.mark.slow
+def test_a_deadline_is_met_whatever_the_tickers_that_start_it_do():
+    """Two steps of at most 0.5 end within 1. The tickers' offsets never repeat, so the state classes are endless."""
+    transitions = {
+        "tick": ("Det(1)", "clock", ["clock", "asked"], {"guard": "late == 0"}),
+        "tock": ("Det(sqrt(2))", "bell", ["bell", "asked"], {"guard": "late == 0"}),
+        "start": ("Immediate", ["asked", "idle"], "a", {"priority": 2}),
+        "drop": ("Immediate", "asked", []),
+        "one": ("Uniform(0, 0.5)", "a", "b"),
+        "two": ("Uniform(0, 0.5)", "b", "idle"),
+        "miss": ("Det(1)", [], "late", {"guard": "a + b > 0 and late == 0"}),
+    }
+    places = {"clock": 1, "bell": 1, "idle": 1, "asked": 0, "a": 0, "b": 0, "late": 0}
+    assert solved(places, transitions, "P(late == 1)") == (0, 0)

@@ -14,12 +14,12 @@ import numpy as np
 from symspn.allowance import allowance, seconds_left
 from symspn.errors import LimitError, NoAnswerError, quoted
 from symspn.methods.base import Found, Method, Solution, Times
-from symspn.methods.foregone import foregone_in_long_run, wants_shares
+from symspn.methods.foregone import foregone_curves, foregone_in_long_run
 from symspn.methods.measures import impulse_note, steady_measures, transient_measures
 from symspn.methods.problem import Problem
 from symspn.methods.simulation.curves import advance, curves
 from symspn.methods.simulation.jobs import DEFAULT_TOLERANCE, Effort, Job, marking_shares
-from symspn.methods.simulation.outlook import Outlook, foregone_curves, modest_timing
+from symspn.methods.simulation.outlook import Outlook, modest_timing
 from symspn.methods.simulation.passages import mean_time
 from symspn.methods.simulation.steady import long_run
 from symspn.numeric.estimate import Estimate
@@ -53,18 +53,11 @@ class Simulation(Method):
         timings = {passage: modest_timing(problem, passage) for passage in problem.stops}
         shares = None
         for k, (passage, timing) in enumerate(timings.items()):
-            known: Found = {}
-            certain = None
-            if timing is not None and timing.ambiguity is None:
-                known, certain = foregone_in_long_run(problem, timing, passage)
-            elif timing is not None and timing.ambiguity is not None and timing.is_exact:
-                raise timing.ambiguity
-            needs_run = wants_shares(problem) and certain is None
-            wanted = [primitive for primitive in problem.averages if needs_run or primitive not in known]
+            known, certain, wanted = foregone_in_long_run(problem, timing, passage)
             with _one_of(len(timings) - k):
-                if passage is not None and not known:
+                if passage is not None and wanted:
                     found[passage] = mean_time(Outlook.of(problem, passage, [], timing), effort, executor)
-                elif passage is None and wanted:
+                elif wanted:
                     averages, shares = long_run(Outlook.of(problem, None, wanted, timing), effort, executor)
                     found |= dict(zip(wanted, map(Estimate, *averages), strict=True))
             found |= known
@@ -81,8 +74,7 @@ class Simulation(Method):
             groups[None] = [*groups.get(None, []), *problem.distributions]
         timings = [modest_timing(problem, passage) for passage in groups]
         for k, ((passage, primitives), timing) in enumerate(zip(groups.items(), timings, strict=True)):
-            if timing is not None and timing.ambiguity is None:
-                found |= foregone_curves(problem, timing, primitives, times)
+            found |= foregone_curves(problem, timing, primitives, times)
             if not (wanted := [primitive for primitive in primitives if primitive not in found]):
                 continue
             with _one_of(len(groups) - k):

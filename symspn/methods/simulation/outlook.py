@@ -2,29 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-import sympy as sp
 
-from symspn.calculus.balls import ball_of, to_float
 from symspn.calculus.graphs import closed_classes
 from symspn.errors import SymspnError
-from symspn.methods.base import Found, Times
 from symspn.methods.problem import Problem
 from symspn.methods.simulation.cache import MarkingCache, column_keys
 from symspn.methods.simulation.jobs import Job
 from symspn.methods.simulation.twin import Twin
 from symspn.model.columns import Tokens
 from symspn.model.expression import Expression
-from symspn.model.measures import without_totals
-from symspn.model.primitives import TotalCdf
-from symspn.numeric.estimate import Estimate
-from symspn.process.delay import exact
-from symspn.statespace.timed import ClosedClass, Timing, timing_of
+from symspn.statespace.timed import Timing, timing_of
 
 # Limits on work, which keep the structure cheaper than the simulation.
 _MOST_MARKINGS = 2000
@@ -86,26 +78,6 @@ def share_on_the_way(problem: Problem, tokens: Tokens) -> float:
     places = len(problem.net.places)
     closed = np.concatenate(closed_classes(len(graph), graph.source, graph.target))
     return float(np.mean(~np.isin(column_keys(tokens[:places]), column_keys(graph.tokens[:places, closed]))))
-
-
-def foregone_curves(problem: Problem, timing: Timing, primitives: Sequence[Expression], times: Times) -> Found:
-    """Those of the primitives whose reward is the same at all times."""
-    always = replace(timing, closed=[ClosedClass(np.flatnonzero(timing.occupied), np.flatnonzero(timing.possible))])
-    found: Found = {}
-    for primitive in primitives:
-        if (rate := always.long_run_value(problem.reward(primitive))) is None:
-            continue
-        base, integrations = without_totals(primitive)
-        if TotalCdf.matches(primitive):
-            bound = problem.accumulated(primitive)[1]
-            if bound.is_finite:
-                values = np.array([exact(rate) * t <= exact(bound) for t in times], dtype=float)
-                found[primitive] = Estimate(values, np.zeros(len(times)))
-        elif not TotalCdf.matches(base):
-            factors = [t**integrations / math.factorial(integrations) for t in times]
-            points = [to_float(ball_of(rate * sp.Rational(x.numerator, x.denominator))) for x in factors]
-            found[primitive] = Estimate(*np.array(points).T)
-    return found
 
 
 def _near_start(cache: MarkingCache) -> Tokens:

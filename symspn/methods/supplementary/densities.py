@@ -15,7 +15,6 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from symspn.allowance import afford
 from symspn.calculus.integrate import X
 from symspn.numeric.legendre import Sampler, Tabulator, gauss, sampler_of, values_at
 from symspn.numeric.markov import ROUNDOFF, Floats
@@ -140,7 +139,7 @@ def age_cells(delay: Delay, lag: Fraction, width: Fraction, cells: int) -> int:
 def _misfits(stretch: Stretch, cuts: list[Fraction], seen: Floats) -> Floats:
     """How far the masses seen between the cuts are from the falls of the survival function; 0 if within rounding."""
     inside = (cuts[1] - cuts[0]) * _JUST_INSIDE
-    survival = _sampled(_samplers(stretch)[1], [cuts[0] + inside, *cuts[1:-1], cuts[-1] - inside])[:, 0]
+    survival = _samplers(stretch)[1]([cuts[0] + inside, *cuts[1:-1], cuts[-1] - inside])[0][:, 0]
     misfits = np.nan_to_num(np.abs(seen + np.diff(survival)), nan=1)
     return np.where(misfits > _MASS_ROUNDINGS * ROUNDOFF, misfits, 0)
 
@@ -165,12 +164,4 @@ def _samplers(stretch: Stretch) -> list[Sampler]:
 
 
 def _densities(stretch: Stretch, points: Sequence[Fraction]) -> Floats:
-    return _sampled(_samplers(stretch)[0], points)
-
-
-def _sampled(sampler: Sampler, points: Sequence[Fraction]) -> Floats:
-    rows = []
-    for point in points:
-        afford()
-        rows.append(sampler([point])[0])
-    return np.concatenate(rows)
+    return _samplers(stretch)[0](points)[0]
