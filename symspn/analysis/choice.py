@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 from symspn.allowance import OutOfTimeError, allowance, processor_time
-from symspn.analysis.reductions.split import tangible_count
-from symspn.analysis.results import Frozen
+from symspn.analysis.answers import COUNTED_MARKINGS, Answer, best_of
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.errors import NoAnswerError, UnsolvableError, quoted, unknown, warn
-from symspn.methods.base import Method, Solution, Times
+from symspn.methods.base import Method, Times
 from symspn.methods.options import Options
 from symspn.methods.problem import Problem
 from symspn.model.expression import call
@@ -35,51 +34,16 @@ METHODS = {
     "fluid": ("fluid.method", "Fluid"),
     "simulation": ("simulation.method", "Simulation"),
 }
+_EXPANSIONS = {"discrete": "discrete", "phase": "of phase type"}  # with the delays for which each is exact
 _SAME_AS_EMBEDDED = "in the steady state it is the method `embedded`, so neither checks the other"
 # Up to here inversion is quicker than a grid in time, as measured on the examples.
 _FEW_MARKINGS = 40
 _EXPANDED_MARKINGS = 2000  # empirical: with the phases of ordinary delays, so many still make a quick chain
 _MANY_EVENTS = 1e5  # at the fastest rate, until the last time; empirical: a grid for so many takes over ten seconds
-# A result of a simulation says how many markings there are only if counting them is quick.
-COUNTED_MARKINGS = 20_000
 # A net with fewer tangible markings is answered within ten seconds of processor time, start-up included.
 _SMALL_NET = 50
-_ANALYTIC_SECONDS = 6.8  # each analytic method may take most of what is left of these
-_SHARE = 0.85
-_ALL_SECONDS = 8.0  # a simulation takes the rest
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A solution, with the method that gave it, why that was tried, and the tolerance that it was held to."""
-
-    method: Method
-    reason: str
-    tolerance: float
-    solution: Solution
-    reductions: tuple[str, ...] = ()
-
-    @property
-    def shortfall(self) -> float:
-        return self.solution.worst / self.tolerance
-
-    def description(self, problem: Problem) -> dict[str, Any]:
-        """The fields that every numeric result has."""
-        markings = tangible_count(problem, COUNTED_MARKINGS)
-        return {
-            "method": self.method.name if problem.options.method == "auto" else problem.options.method,
-            "reason": self.reason,
-            "markings": markings,
-            "states": self.solution.states or markings,
-            "approximate": self.solution.is_approximate,
-            "error_kind": self.solution.error_kind,
-            "reductions": self.reductions,
-            "facts": Frozen(self.solution.facts),
-        }
-
-
-class Chosen(Options):
-    """Options that name a method which `auto` chose before, so that it keeps its limit on time."""
+_SECONDS = 8.0
+_SHARE = 0.85  # of those for the analytic methods, each of which may take as much of what is left; a simulation follows
 
 
 def method_named(name: str, transient: bool = True, **settings: Any) -> Any:
@@ -101,14 +65,18 @@ def check_method(options: Options, transient: bool) -> None:
         raise UnsolvableError(f"the method '{options.method}' has no {kind} analysis; use auto, {able}")
 
 
-def solved(problem: Problem, times: Times | None = None) -> Answer:
-    """By the first method that meets its tolerance, or else the one that came nearest."""
+def solved(problem: Problem, times: Times | None = None, seconds: float | None = None) -> Answer:
+    """By the first method that meets its tolerance, or else the one that came nearest, with the best of the others.
+
+    `seconds` replaces the time that `seconds_allowed` gives.
+    """
     check_method(problem.options, times is not None)
     problem.refuse_unspecified()
     if times is None and problem.averages:
         _refuse_growing_levels(problem)
     failures: dict[str, UnsolvableError] = {}
     too_slow: list[tuple[Method, str]] = []
+    answers: list[Answer] = []
     best: Answer | None = None
     began = processor_time()
     for method, reason in _candidates(problem, times):
@@ -123,7 +91,9 @@ def solved(problem: Problem, times: Times | None = None) -> Answer:
         try:
             if refusal := method.objection(problem, times is not None):
                 raise UnsolvableError(refusal)
-            answer = _attempt(problem, times, method, reason, _seconds_for(method, problem, processor_time() - began))
+            seconds = seconds_allowed(problem) if seconds is None else seconds
+            own = _share_for(method, problem, seconds, processor_time() - began)
+            answers.append(_attempt(problem, times, method, reason, own))
         except NoAnswerError:
             raise
         except UnsolvableError as error:
@@ -131,9 +101,8 @@ def solved(problem: Problem, times: Times | None = None) -> Answer:
             if isinstance(error, OutOfTimeError) and problem.options.method == "auto":
                 too_slow.append((method, reason))
             continue
-        if best is None or answer.solution.worst < best.solution.worst:
-            best = answer
-        if answer.shortfall <= 1:
+        best = best_of(answers, times)
+        if min(best.shortfall, answers[-1].shortfall) <= 1:
             break
     if best is None:
         return _in_its_own_time(problem, times, too_slow, failures)
@@ -155,16 +124,24 @@ def _in_its_own_time(
     return _attempt(problem, times, method, reason, math.inf)
 
 
-def _seconds_for(method: Method, problem: Problem, used: float) -> float:
-    """Whoever names a method or a tolerance has chosen to wait."""
-    options = problem.options
-    if (options.method != "auto" and not isinstance(options, Chosen)) or options.tolerance is not None:
+def seconds_allowed(problem: Problem) -> float:
+    """There is a limit only for a small net. Whoever names a method or a tolerance has chosen to wait."""
+    if problem.options.method != "auto" or problem.options.tolerance is not None:
         return math.inf
-    if any(problem.counts(problem.graph(stop))[0] >= _SMALL_NET for stop in problem.stops):
+    try:
+        graphs = [problem.graph(stop, min(COUNTED_MARKINGS, problem.options.max_markings)) for stop in problem.stops]
+    except UnsolvableError:
         return math.inf
+    return _SECONDS if all(problem.counts(graph)[0] < _SMALL_NET for graph in graphs) else math.inf
+
+
+def _share_for(method: Method, problem: Problem, seconds: float, used: float) -> float:
+    """Of the seconds for all the methods, of which some are used."""
+    if problem.options.method != "auto":
+        return seconds
     if method.name == "simulation":
-        return max(_ALL_SECONDS - used, _ALL_SECONDS - _ANALYTIC_SECONDS)
-    return _SHARE * (_ANALYTIC_SECONDS - used)
+        return max(seconds - used, (1 - _SHARE) * seconds)
+    return _SHARE * (_SHARE * seconds - used)
 
 
 def _refuse_growing_levels(problem: Problem) -> None:
@@ -183,8 +160,8 @@ def _refuse_growing_levels(problem: Problem) -> None:
             ).solution
         except UnsolvableError:  # a simulation still notices a level that does not settle
             return
-        (drift, error) = found.measures["drift"]
-        (speed, doubt) = found.measures["speed"]
+        drift, error = found.measures["drift"]
+        speed, doubt = found.measures["speed"]
         if speed > doubt and drift > (3 * error if found.is_approximate else -error - 1e-13 * speed):
             raise unstable(level.name, f"{drift if drift > error else 0:.{3 if found.is_approximate else 10}g}")
 
@@ -201,7 +178,9 @@ def _attempt(problem: Problem, times: Times | None, method: Method, reason: str,
     tolerance = problem.options.tolerance or method.tolerance_for(problem, times is not None)
     with allowance(seconds):
         solution = method.steady(problem, tolerance) if times is None else method.transient(problem, times, tolerance)
-    if solution.is_approximate and solution.error_kind == "estimate":
+    # A named method is hurried only beside a point of `sensitivity`, which has had its check.
+    is_repeat = problem.options.method != "auto" and seconds < math.inf
+    if solution.is_approximate and solution.error_kind == "estimate" and not is_repeat:
         from symspn.analysis.checking import checked  # it loads the simulator
 
         solution = checked(problem, times, solution)
@@ -214,30 +193,41 @@ def _candidates(problem: Problem, times: Times | None) -> Iterator[tuple[Method,
         is_alias = method.name != problem.options.method
         yield method, f"as asked; {_SAME_AS_EMBEDDED}" if is_alias else "as asked"
         return
-    every = problem.every_periods()
+    overlap = any(periods.overlap for periods in problem.every_periods())
     if problem.levels is not None:
         yield method_named("fluid"), "the net has a fluid place"
         yield method_named("simulation"), "the method `fluid` was not enough"
         return
-    overlap = any(periods.overlap for periods in every)
-    is_stiff = not overlap and _is_small_and_stiff(problem, times) and method_named("phase").is_exact_for(problem)
+    waiting = dict(_EXPANSIONS) if problem.semantics.general else {}
     if not overlap:
-        if problem.distributions and problem.semantics.general and method_named("discrete").is_exact_for(problem):
-            yield method_named("discrete"), "all delays are discrete, so an accumulated reward has jumps"
-        if is_stiff:
-            yield method_named("phase"), "all delays are of phase type, and the time is long beside the fastest rate"
+        yield from _exact_expansions(problem, waiting, _head_starts(problem, times))
         yield from _regenerative(problem, times)
-    discrete = method_named("discrete")
-    phase = method_named("phase")
     why = "general clocks overlap" if overlap else "the regenerative methods were not enough"
-    exact = [method for method in (discrete, phase) if problem.semantics.general and method.is_exact_for(problem)]
-    for method in (method for method in exact if not (is_stiff and method is phase)):
-        yield method, f"{why}, and all delays are {'discrete' if method is discrete else 'of phase type'}"
+    yield from _exact_expansions(problem, waiting, dict.fromkeys(waiting, why))
     if problem.semantics.general:
         yield method_named("hybrid"), why
-        if phase not in exact:
-            yield phase, f"{why}, and a grid was not enough"
+    if "phase" in waiting:
+        yield method_named("phase"), f"{why}, and a grid was not enough"
     yield method_named("simulation"), "no analytic method was enough"
+
+
+def _exact_expansions(
+    problem: Problem, waiting: dict[str, str], reasons: dict[str, str]
+) -> Iterator[tuple[Method, str]]:
+    """Those that have a reason and are exact for the net. They are taken from among the `waiting` ones."""
+    for name, reason in reasons.items():
+        if name in waiting and (method := method_named(name)).is_exact_for(problem):
+            yield method, f"{reason}, and all delays are {waiting.pop(name)}"
+
+
+def _head_starts(problem: Problem, times: Times | None) -> dict[str, str]:
+    """Why an expansion, if it is exact, would do better than the regenerative methods."""
+    reasons = {}
+    if problem.distributions:
+        reasons["discrete"] = "an accumulated reward has jumps"
+    if _is_small_and_stiff(problem, times):
+        reasons["phase"] = "the time is long beside the fastest rate"
+    return reasons
 
 
 def _is_small_and_stiff(problem: Problem, times: Times | None) -> bool:

@@ -7,6 +7,7 @@ extrapolated apart, so that a kink shows. The scheme is our own, after Richardso
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cache
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from symspn.allowance import processor_time
 from symspn.numeric.estimate import SAFETY, Estimate
 from symspn.numeric.markov import Floats
 
@@ -49,6 +51,7 @@ class Slopes(NamedTuple):
 
     found: Estimate
     sides: dict[int, Floats]  # by direction: −1 or 1
+    is_cut_short: bool = False
 
 
 class _Side(NamedTuple):
@@ -77,8 +80,14 @@ class _Trend:
         return np.where(np.isfinite(rest), rest, 0), self._stalls >= _KINK_ROUNDS
 
 
-def differentiate(beside: Beside, centre: Estimate, size: Fraction, scheme: Scheme) -> Slopes | None:
-    """For a parameter of about that size. None if there is no value on either side."""
+def differentiate(
+    beside: Beside, centre: Estimate, size: Fraction, scheme: Scheme, deadline: float = math.inf
+) -> Slopes | None:
+    """For a parameter of about that size. None if there is no value on either side.
+
+    No round of noisy differences starts after the `deadline` in processor time. The errors of the slopes that have
+    not settled then take in both sides.
+    """
     beside = cache(beside)
     step = size * scheme.share
     least = size * _LEAST_STEP
@@ -111,6 +120,10 @@ def differentiate(beside: Beside, centre: Estimate, size: Fraction, scheme: Sche
             error[is_smooth] = (SAFETY * np.fmax(np.abs(truncation), rest) + noise + gap / 2)[is_smooth]
         kinks += is_settled
         is_open &= ~(is_smooth | (is_settled & is_stalled)) & (kinks < _KINK_ROUNDS)
+        if scheme is NOISY and is_open.any() and processor_time() > deadline:
+            value[is_open] = middle[is_open]
+            error[is_open] = (np.maximum(left.error, right.error) + gap / 2)[is_open]
+            return Slopes(Estimate(value, error), last, is_cut_short=True)
     return Slopes(Estimate(value, error), last) if rounds or not is_open.any() else None
 
 

@@ -62,6 +62,7 @@ class Job:
     options: Options
     budget: float
     irrationals: Mapping[Fraction, Expression] = field(default_factory=dict)
+    seconds: float | None = None  # for each point, in place of what `auto` allows
 
     @cached_property
     def fingerprint(self) -> str:
@@ -155,7 +156,7 @@ class Solver:
             problem = (
                 self._family.problem(values) if point else Problem(job.net, values, job.measures, options=job.options)
             )
-            answer = solved(problem, job.times)
+            answer = solved(problem, job.times, job.seconds)
             about = answer.description(problem)
             solution = answer.solution
         notes = [*(str(x.message) for x in caught or () if x.category is SymspnWarning), *solution.notes]

@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from symspn.allowance import allowance, processor_time
 from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
-from symspn.analysis.choice import Chosen, check_method
+from symspn.analysis.choice import check_method, seconds_allowed
 from symspn.analysis.counts import is_count
 from symspn.analysis.differences import NOISY, SHARP, differentiate
 from symspn.analysis.forms import Form, wants_form
-from symspn.analysis.points import Job, Solver
+from symspn.analysis.points import Job, Outcome, Solver
 from symspn.analysis.results import KIND_IN_WORDS, Deferred, Frozen, Named, Plotted, SteadyState
 from symspn.analysis.steady import steady_result
 from symspn.calculus.balls import to_float
@@ -37,6 +38,10 @@ from symspn.progress import progress
 
 ByParameter = Mapping[str, float]
 _SIZE_OF_ZERO = Fraction(1, 1000)  # a guess at the scale of a parameter that is 0; the step shrinks if it is less
+_CENTRE_SHARE = 0.35  # empirical: of the time for a small net, what the measures themselves may take
+_LEAST_FOR_A_FORM = 1.0  # empirical, in seconds: differences would take about as long
+_LEAST_FOR_A_POINT = 0.3  # empirical, in seconds: three coarse grids, or a short simulation
+_POINTS = 5  # the four of the first round of noisy differences, and one that runs out of time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,11 +176,15 @@ def sensitivity(
         chosen = steady_only(selected(net, measures), asked_for=measures is not None)
         problem = Problem(net, parsed_values(values), chosen, options=settings)
         wanted = _wanted(problem, parameters)
-        state = steady_result(problem)
+        seconds = seconds_allowed(problem)
+        deadline = processor_time() + seconds
+        state = steady_result(problem, _CENTRE_SHARE * seconds)
         found: dict[str, dict[str, _Slope]] = {}
         with progress("differentiating", len(wanted)) as report:
             for k, name in enumerate(wanted):
-                found |= {} if (own := _slopes(problem, name, state)) is None else {name: own}
+                share = (deadline - processor_time()) / (len(wanted) - k)
+                if (own := _slopes(problem, name, state, processor_time() + share)) is not None:
+                    found[name] = own
                 report(k + 1)
         if not found:
             cause = (
@@ -211,51 +220,82 @@ class _Slope(NamedTuple):
     shortest: Callable[[], sp.Expr] | None = None
 
 
-def _slopes(problem: Problem, name: str, state: SteadyState) -> dict[str, _Slope] | None:
-    """Of each measure. None if the parameter is a count."""
-    form = None
+def _slopes(problem: Problem, name: str, state: SteadyState, deadline: float) -> dict[str, _Slope] | None:
+    """Of each measure, if possible by the `deadline` in processor time. None if the parameter is a count."""
+    slopes = None
     shape = None
     try:
         free = Problem(problem.net, problem.values, problem.selection, [name], problem.options)
         if wants_form(free) and not is_count(problem, name, None):
-            form = Form(free, [name], DEFAULT_BUDGET / 10)
+            with allowance(max(_LEAST_FOR_A_FORM, (deadline - processor_time()) * 2 / 3)):
+                slopes = _by_formula(free, name)
     except ShapeParametersError as error:
         shape = error
     except (SymspnError, ZeroDivisionError):
         pass  # differences will do
     if is_count(problem, name, shape):
         return None
-    if form is not None and not form.region.has_ties and form.region.holds_at(at := free.scope.defaults):
-        formulas = {measure: form.derivative(measure, 0) for measure in problem.selection}
-        balls = {measure: ball for measure, x in formulas.items() if (ball := form.ball_at(x, at)) is not None}
-        if len(balls) == len(formulas):
-            return {
-                x: _Slope(*to_float(ball), formulas[x], partial(form.shortest, formulas[x]))
-                for x, ball in balls.items()
-            }
-    return dict(zip(state, map(_Slope, *_differences(problem, name, state)), strict=True))
+    return slopes or dict(zip(state, map(_Slope, *_differences(problem, name, state, deadline)), strict=True))
 
 
-def _differences(problem: Problem, name: str, state: SteadyState) -> tuple[list[float], list[float]]:
+def _by_formula(free: Problem, name: str) -> dict[str, _Slope] | None:
+    """The problem has the parameter as its one symbol. None if the closed form does not hold on both sides."""
+    form = Form(free, [name], DEFAULT_BUDGET / 10)
+    if form.region.has_ties or not form.region.holds_at(at := free.scope.defaults):
+        return None
+    formulas = {measure: form.derivative(measure, 0) for measure in free.selection}
+    balls = {measure: ball for measure, x in formulas.items() if (ball := form.ball_at(x, at)) is not None}
+    if len(balls) < len(formulas):
+        return None
+    return {x: _Slope(*to_float(ball), formulas[x], partial(form.shortest, formulas[x])) for x, ball in balls.items()}
+
+
+def _attempts(job: Job, state: SteadyState, seconds: float) -> list[Job]:
+    """The ways to solve a point nearby, in turn. `seconds` are for all the points."""
+
+    def by(method: str, seconds: float) -> Job:
+        return replace(job, options=replace(job.options, method=method), seconds=seconds)
+
+    each = max(_LEAST_FOR_A_POINT, seconds / _POINTS)
+    if seconds == math.inf:  # the methods that failed at the centre are skipped
+        return [by(state.method, each) if state.approximate else job]
+    if state.approximate:
+        return [by(state.method, each), by("simulation", each), by("simulation", 4 * each), job]
+    if state.method == "symbolic":  # floats are far quicker, and sharp differences need exact values
+        return [by("symbolic", each / 2), by("embedded", math.inf), job]
+    return [job]
+
+
+def _first_success(solvers: list[Solver], at: Fraction) -> Outcome:
+    """A way that has failed where another succeeds is too slow or unfit, so it is taken from the list."""
+    for k, solver in enumerate(solvers):
+        if not (outcome := solver.outcome([at])).failure:
+            del solvers[:k]
+            break
+    return outcome
+
+
+def _differences(problem: Problem, name: str, state: SteadyState, deadline: float) -> tuple[list[float], list[float]]:
     at = exact(problem.scope.parameter(name))
     others = {key: value for key, value in problem.values.items() if key != name}
     job = Job(problem.net, others, problem.selection, (name,), None, problem.options, budget=0)
-    # The points nearby skip the methods that failed here. If this one runs out of time, `auto` goes on.
-    is_timed = state.approximate and problem.options.method == "auto" and state.method != "simulation"
-    options = replace(Chosen(**vars(problem.options)) if is_timed else problem.options, method=state.method)
-    solver = Solver(replace(job, options=options) if state.approximate else job)
+    solvers = list(map(Solver, _attempts(job, state, deadline - processor_time())))
     centre = Estimate(*(np.array(list(part.values())) for part in (state, state.error)))
 
+    methods = set()
+
     def beside(offset: Fraction) -> Estimate | None:
-        outcome = solver.outcome([at + offset])
-        if outcome.failure and is_timed:
-            outcome = Solver(job).outcome([at + offset])
+        outcome = _first_success(solvers, at + offset)
+        methods.add(outcome.method)
         return None if outcome.failure else Estimate(np.array(outcome.values), np.array(outcome.errors))
 
-    result = differentiate(beside, centre, abs(at) or _SIZE_OF_ZERO, NOISY if state.approximate else SHARP)
+    result = differentiate(beside, centre, abs(at) or _SIZE_OF_ZERO, NOISY if state.approximate else SHARP, deadline)
     if result is None:
         warn(f"the net cannot be solved on either side of {name} = {float(at):g}, so it has no derivative")
         return [math.nan] * len(state), [math.inf] * len(state)
+    if result.is_cut_short or "simulation" in methods - {state.method}:
+        how = ", some of them simulated," if "simulation" in methods else ""
+        warn(f"the differences by {name}{how} are rough for lack of time; name a method to give them more")
     for k in np.flatnonzero(np.isnan(result.found.value) & np.isfinite(centre.value)):
         sides = (f"{side[k]:.6g} just {'below' if way < 0 else 'above'}" for way, side in result.sides.items())
         warn(

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symspn.analysis import choice
+from symspn.analysis.answers import Answer
 from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
 from symspn.analysis.choice import check_method
 from symspn.analysis.reductions.numbers import solvable_factors, solved
@@ -110,11 +111,11 @@ def steady_state(
         return result
 
 
-def steady_result(problem: Problem) -> SteadyState:
-    return _result(problem, solved(problem))
+def steady_result(problem: Problem, seconds: float | None = None) -> SteadyState:
+    return _result(problem, solved(problem, None, seconds))
 
 
-def _result(problem: Problem, answer: choice.Answer) -> SteadyState:
+def _result(problem: Problem, answer: Answer) -> SteadyState:
     solution = answer.solution
     for note in solution.notes:
         warn(note)

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from symspn.analysis import choice
+from symspn.analysis.answers import Answer
 from symspn.analysis.attempts import checking_keywords, forgiving, taking_laws
-from symspn.analysis.choice import Answer, check_method, method_named
+from symspn.analysis.choice import check_method, method_named
 from symspn.analysis.reductions.numbers import solvable_factors, solved
 from symspn.analysis.reductions.split import product_of
 from symspn.analysis.results import Frozen, Numeric, Plotted, read_only

@@ -11,7 +11,8 @@ import numpy as np
 import sympy as sp
 
 from symspn.analysis import choice
-from symspn.analysis.choice import COUNTED_MARKINGS, Answer, check_method, method_named
+from symspn.analysis.answers import COUNTED_MARKINGS, Answer
+from symspn.analysis.choice import check_method, method_named
 from symspn.analysis.reductions.split import Split, factors_of, split_of, tangible_count
 from symspn.calculus.balls import ball_of, to_float
 from symspn.errors import UnsolvableError
@@ -24,14 +25,15 @@ _ROUNDING = np.finfo(float).eps
 _UNDERFLOW = np.finfo(float).smallest_subnormal
 
 
-def solved(problem: Problem, times: Times | None = None) -> Answer:
-    """The measures in the steady state, or at these times."""
+def solved(problem: Problem, times: Times | None = None, seconds: float | None = None) -> Answer:
+    """The measures in the steady state, or at these times. The parts share the `seconds`, if any are given."""
     check_method(problem.options, times is not None)
     problem.refuse_unspecified()
     split = None if _is_taken_whole(problem, times is not None) else split_of(problem, times is not None)
     if split is None or not _takes_all(list(split.parts.values()), times is not None):
-        return choice.solved(problem, times)
-    answers = {key: choice.solved(part, times) for key, part in split.parts.items()}
+        return choice.solved(problem, times, seconds)
+    each = seconds and seconds / max(1, len(split.parts))
+    answers = {key: choice.solved(part, times, each) for key, part in split.parts.items()}
     solutions = [answer.solution for answer in answers.values()]
     measures = _combined(split, {key: answer.solution for key, answer in answers.items()}, times)
     roughest = max(answers.values(), key=lambda x: (x.solution.is_approximate, x.tolerance, x.solution.worst))
