@@ -224,7 +224,7 @@ class Evaluator:
         if (integrand := enclosure(integral.function, bound, self)) is None:
             return None
         end = None if high is sp.oo else self.real(high)
-        return Tail(integrand, partial(_directed, self.function(integral.function, bound), end=end, marks=self.marks()))
+        return Tail(integrand, partial(_directed, self.function(integral.function, bound), marks=self.marks()), end)
 
     def _at_peaks(self, mark: sp.Expr) -> list[arb]:
         [peaks] = mark.atoms(Peaks)

@@ -156,26 +156,29 @@ def quadrature(integrand: Callable[[arb], acb], low: arb, high: arb | None, land
 class Tail:
     """The integral from any point to one end. Each is the next known one plus a short step, if that is sharp enough.
 
-    `whole` integrates from a point to the end. The steps are by Arb's integration, which is rigorous.
+    `between` integrates from a point to another, or to the `end`. A step is first tried by Arb's integration, which is
+    rigorous.
     """
 
-    def __init__(self, integrand: Enclosure, whole: Callable[[arb], acb]) -> None:
+    def __init__(self, integrand: Enclosure, between: Callable[[arb, arb | None], acb], end: arb | None) -> None:
         self._integrand = integrand
-        self._whole = whole
+        self._between = between
+        self._end = end
         self._points: list[arb] = []
         self._values: list[acb] = []
 
     def __call__(self, low: arb) -> acb:
         point = low.mid()
         k = bisect.bisect_left(self._points, point)
-        value = self._stepped(point, k) if k < len(self._points) else None
-        if value is None:
-            value = self._whole(point)
+        if k == len(self._points):
+            value = self._between(point, self._end)
+        elif (value := self._stepped(point, k)) is None:
+            value = self._values[k] + self._between(point, self._points[k])
         self._points.insert(k, point)
         self._values.insert(k, value)
         # The point is itself a ball.
         value += self._integrand(acb(low)) * (low - point) if low.rad() else 0
-        return value if value.is_finite() else self._whole(low)
+        return value if value.is_finite() else self._between(low, self._end)
 
     def _stepped(self, point: arb, k: int) -> acb | None:
         known = self._values[k]

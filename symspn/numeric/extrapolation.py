@@ -32,7 +32,7 @@ _CHANGE_DECAY = 6  # empirical: the most by which a change is believed to fall f
 _STALLED = 0.8  # a change that keeps more of itself, as the step is halved, outruns what SAFETY covers
 _UNFELT = 300  # empirical: how much larger than its first sign such a thing may turn out
 _NOISE_GAIN = 20  # empirical: how far a fit magnifies the noise
-_NOISE_FLOOR = 22  # just above the gain: an error below so much noise is one that no finer grid lessens
+NOISE_FLOOR = 22  # just above the gain: an error below so much noise is one that no finer grid lessens
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def limit(
         return Estimate(fits[-1], widened(np.maximum(errors, _still_to_come(grids)), max(grids)))
 
     def is_settled(estimates: Sequence[Estimate]) -> bool:
-        is_noise = estimates[-1].error <= _NOISE_FLOOR * grids[max(grids)].error
+        is_noise = estimates[-1].error <= NOISE_FLOOR * grids[max(grids)].error
         return bool((is_noise | (estimates[-1].scaled_error <= tolerance)).all())
 
     estimate, fineness, _ = refine(fit, finenesses, compare, is_settled)
@@ -119,7 +119,7 @@ def _still_to_come(grids: Mapping[int, Estimate]) -> Floats:
     changes = np.diff(np.where(np.isinf(values), 0, values), axis=0)
     speeds = (changes.T / np.diff(np.log(finenesses))).T
     is_stalled = (speeds[1:] * speeds[:-1] > _STALLED * speeds[:-1] ** 2).all(axis=0)
-    is_felt = np.abs(changes[-1]) > _NOISE_FLOOR * grids[finenesses[-1]].error + 1e-12 * np.abs(values[-1])
+    is_felt = np.abs(changes[-1]) > NOISE_FLOOR * grids[finenesses[-1]].error + 1e-12 * np.abs(values[-1])
     errors = np.minimum(_UNFELT * np.abs(changes[-1]), np.maximum(1, np.abs(values[-1])))
     return np.where(is_stalled & is_felt, errors, 0)
 

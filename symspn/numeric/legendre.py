@@ -73,6 +73,16 @@ class Table:
     length: Fraction
     leaves: Leaves
 
+    @property
+    def count(self) -> int:
+        """Of the functions."""
+        return next(leaf for found in self.leaves.values() for leaf in found.values()).shape[1]
+
+    def without_last(self) -> Table:
+        """The table of all functions but the last."""
+        leaves = {depth: {k: leaf[:, :-1] for k, leaf in found.items()} for depth, found in self.leaves.items()}
+        return Table(self.length, leaves)
+
     def no_finer_than(self, depth: int) -> Leaves:
         """The leaves, with panels below that depth merged into polynomials of the same moments."""
         leaves = {finer: dict(found) for finer, found in self.leaves.items()}
@@ -242,4 +252,10 @@ def sampler_of(functions: Sequence[sp.Expr], origin: sp.Expr, landmarks: Iterabl
 
     # Integrals gain more from what an Evaluator remembers between points.
     program = None if any(function.has(sp.Integral) for function in moved) else Program(moved, [X], landmarks)
-    return lambda points: (np.array([values(x) for x in points]), 0.0)
+
+    def sampled(points: Sequence[Fraction]) -> tuple[Floats, float]:
+        # From the last point down, since an integral over a tail is then the one before and a short step.
+        found = {x: values(x) for x in sorted(points, reverse=True)} if program is None else {}
+        return np.array([found[x] if found else values(x) for x in points]), 0.0
+
+    return sampled

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import sympy as sp
@@ -148,6 +148,10 @@ class Stretch:
         return None
 
 
+# Tables are costly. The methods that `auto` tries in turn, and the points of a sweep, need the same ones.
+_shared_stretch = lru_cache(maxsize=32)(Stretch)
+
+
 class Delay:
     """The law of the time until the first clock of a race is due, by the outcome: which clocks those are.
 
@@ -171,7 +175,7 @@ class Delay:
             race = swept({0: laws[0]}, scope)
             laws = list(race.outcomes.values())
         self.stretches = [
-            Stretch(
+            _shared_stretch(
                 (low, high),
                 (*(sp.Add(*(p.spread()[0] for p in law.pieces if p.low == low)) for law in laws), alive),
                 laws[0].landmarks,

@@ -30,16 +30,18 @@ class Scales:
     peaks: tuple[float, ...] = ()  # where smooth densities have narrow peaks
     band: float = 0  # the highest angular frequency in those
     span: float = 0  # the longest step that may still be sharp
+    panels: int = 0  # of the tables of densities with narrow peaks, each of which costs a product of matrices
 
     @property
     def work(self) -> float:
         """For one point s, in units of about SECONDS. The formula is empirical."""
-        return (100 + self.states**2 * (1 + self.states / 30)) * (1 + 8 * self.densities)
+        product = self.states**2 * (1 + self.states / 30)
+        return (100 + product) * (1 + 8 * self.densities) + product * self.panels / 4
 
     @property
     def batch(self) -> int:
         """How many points to evaluate at a time. Under pri the highest of them sets the number of samples, so few."""
-        return 96 if self.longest_sample else max(16, ENTRIES_AT_ONCE // max(self.states, 3) ** 2)
+        return 96 if self.longest_sample else max(16, ENTRIES_AT_ONCE // max(self.states**2, 9, self.panels // 2))
 
     def work_at(self, frequency: float, t: float) -> float:
         """For one point of a contour that resolves this frequency at time t. Samples must follow its waves."""
@@ -65,6 +67,7 @@ class Scales:
             self.peaks + other.peaks,
             max(self.band, other.band),
             max(self.span, other.span),
+            max(self.panels, other.panels),
         )
 
 

@@ -20,9 +20,11 @@ import numpy as np
 from symspn.allowance import afford
 from symspn.numeric.inversion.series import NOW, Array, Delayed, NotSplitError, accumulate, generator_of, inverse
 from symspn.numeric.legendre import LEFT, MONOMIALS, ORDER, RIGHT, Table
+from symspn.process.transforms.by_jumps import ByJumps
 
 _TAYLOR_TERMS = 15  # for a norm of at most 1/2, the next term is below 2^−15 / 15! = 2e-17
 _SAFE_SQUARINGS = 6  # so many magnify rounding by 64 at most
+_OPERATIONS_A_SQUARING = 16 * ORDER  # times the cube of the states: a complex product for each moment, and their mixing
 
 
 class AgeChain:
@@ -76,12 +78,23 @@ class AgeChain:
 
     def integrals(self, tables: Sequence[Table]) -> list[Delayed]:
         """For each table, ∫ f(x) e^(βx) dx with its functions f along a new first axis."""
-        found: dict[int, Delayed] = {}
-        for length in {table.length for table in tables}:
-            numbers = [k for k, table in enumerate(tables) if table.length == length]
+        found = {k: sums for k, table in enumerate(tables) if (sums := self._by_jumps(table)) is not None}
+        for length in {table.length for k, table in enumerate(tables) if k not in found}:
+            numbers = [k for k, table in enumerate(tables) if table.length == length and k not in found]
             integrals = _squared(self.beta, self._leak + self.discount, float(length), [tables[k] for k in numbers])[2]
             found |= dict(zip(numbers, integrals, strict=True))
         return [found[k] for k in range(len(tables))]
+
+    def _by_jumps(self, table: Table) -> Delayed | None:
+        """The integrals by uniformization, if B is the same at all points and that is less work than squaring."""
+        generator, *delayed = self._undiscounted.terms.values()
+        if delayed or len(generator) > 1 or len(self.lags) > 1 or np.iscomplexobj(generator):
+            return None
+        series = ByJumps(generator[0], self.domain.s * float(self.lags[0]), self.domain.variant)
+        squarings = math.log2(2 + self.beta.norm() * float(table.length))
+        if not series.operations(table) < _OPERATIONS_A_SQUARING * squarings * len(self.lag) ** 3:
+            return None
+        return Delayed(self.domain, {NOW: series.integrals(table)})
 
     def _on_panels(self, ages: Array) -> Delayed:
         """e^(βx) = e^(βx₀) e^(β(x − x₀)) from the first node x₀ of a panel. Equal panels share the last factor."""

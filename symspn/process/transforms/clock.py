@@ -38,10 +38,12 @@ def means(delay: Delay, chain: AgeChain) -> tuple[list[Delayed], Delayed]:
         for k in np.flatnonzero(probabilities):
             due[k] += reached * probabilities[k]
     tables = list(_tables(delay, chain, with_survival=by_integral))
-    for (edge, sign, _), integrals in zip(tables, chain.integrals([table for *_, table in tables]), strict=True):
+    wanted = [table if by_integral else table.without_last() for *_, table in tables]  # the last is the survival
+    for (edge, sign, _), integrals in zip(tables, chain.integrals(wanted), strict=True):
         integrals = (integrals @ chain.exponential(edge) if edge else integrals) * sign
         due = [total + _part(integrals, k) for k, total in enumerate(due)]
-        elapsed += _part(integrals, -1)
+        if by_integral:
+            elapsed += _part(integrals, -1)
     return due, elapsed if by_integral else (chain.identity - sum(due[1:], due[0])) @ chain.resolvent
 
 

@@ -21,9 +21,11 @@ def peaks_of(delay: Delay, lags: list[float], horizon: float) -> Scales:
     scales = Scales()
     for stretch in delay.stretches:
         if lags and stretch.has_density and stretch.low * min(lags) < horizon:
-            ages, width, last = _narrow_part(stretch, stretch.tabulators[0](stretch.extent(horizon / min(lags))))
+            table = stretch.tabulators[0](stretch.extent(horizon / min(lags)))
+            ages, width, last = _narrow_part(stretch, table)
+            panels = sum(map(len, table.leaves.values())) if ages else 0
             peaks = tuple(age * lag for age in ages for lag in lags)
-            scales |= Scales(peaks=peaks, band=_BAND / width / min(lags), span=last * max(lags))
+            scales |= Scales(peaks=peaks, band=_BAND / width / min(lags), span=last * max(lags), panels=panels)
     return scales
 
 
