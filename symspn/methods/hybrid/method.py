@@ -34,6 +34,7 @@ from symspn.statespace.rewards import Reward
 _MOST_ALIGNED = 6  # empirical: more times than these are interpolated, and not put on the grid
 _LASTING_POWER = 0.3  # empirical: a tie lasts if it falls more slowly than this power of the step
 _FAR_APART = 1e-2  # two long runs that differ by more have not felt the slowest mode at all
+_STEEPEST = 100  # empirical: the relative curvature of a rare event, which may need ten steps in a row
 _ROUNDING = 1e-13  # empirical: the relative error of a curve on one grid
 
 
@@ -83,6 +84,13 @@ class _Hybrid(Discretization):
             remaining += SAFETY * share * np.abs(self._means[grids[-1]] - self._means[grids[-2]])
         return remaining
 
+    def _lost_spread(self, sizes: Floats | float, values: Floats, spans: Floats | float = 0) -> Floats | float:
+        """The error from the variance of a narrow law. A fit of the second order shows it by its own changes."""
+        if self.order > 1:
+            return 0
+        values = np.nan_to_num(np.abs(values), posinf=0)
+        return SAFETY * self._plan.lost_spread(sorted(self._gaps), spans) * np.clip(sizes, values, _STEEPEST * values)
+
     def _grids(self, fineness: int, outputs: Outputs) -> list[Grid]:
         if not self.is_exact and not self.states and self.fixed is None:
             self._plan.grids(self.finenesses[2], outputs)  # refuse now if too few grids would fit
@@ -126,6 +134,7 @@ class _Hybrid(Discretization):
         self.shares = np.maximum(earned[count : outputs.count], 0) if rewards else None
         self.bounds = found[0].value, found[-1].value
         self.blur = self._mind_gap(fineness, *self.bounds)
+        self.blur += self._lost_spread(largest if rewards else 0, self.bounds[0])
         if wins := self._plan.lost_wins(fineness):
             self.blur += (
                 SAFETY * wins * np.maximum(largest if rewards else 1, np.nan_to_num(np.abs(self.bounds[0]), posinf=0))
@@ -194,6 +203,7 @@ class _Hybrid(Discretization):
         self.blur = self._mind_gap(fineness, *self.bounds) + hidden[:, :count]
         spans = np.array(times, dtype=float)[:, None]
         sizes = _largest(outputs) * spans**outputs.integrations + np.abs(self.bounds[0])
+        self.blur += self._lost_spread(sizes, self.bounds[0], spans)
         self.blur += self._ringing(fineness, outputs, spans, sizes)
         if wins := plan.lost_wins(fineness):  # such a race may be run in every round
             self.blur += SAFETY * wins * np.maximum(1, spans / plan.longest) * np.maximum(1, sizes)
@@ -221,6 +231,7 @@ class _Hybrid(Discretization):
         values, blur = np.mean(found, axis=0)
         self.blur = blur + self._mind_gap(fineness, found[0].value, found[-1].value)
         self.blur += SAFETY * self._plan.lost_wins(fineness) * max(1, float(times[-1]) / self._plan.longest)
+        self.blur += self._lost_spread(1, values, np.array(times, dtype=float))
         return Estimate(values, np.zeros(1))
 
 

@@ -20,9 +20,10 @@ from symspn.methods.hybrid.grid import Grid
 from symspn.methods.hybrid.reached import LARGEST, MANY_LINKS, ReachedGrid
 from symspn.model.race import Race
 from symspn.numeric.extrapolation import MOST_GRIDS, extrapolated, surely_lasting
+from symspn.numeric.legendre import NODES, WEIGHTS, values_at
 from symspn.numeric.markov import Floats
 from symspn.process import stepping
-from symspn.process.delay import Delay, common_step, listed_laws, speeds_of
+from symspn.process.delay import FAR, Delay, common_step, listed_laws, speeds_of
 from symspn.process.outputs import Outputs, floats
 from symspn.process.transforms.peaks import is_blurred
 from symspn.statespace.cascade import are_synchronised
@@ -123,6 +124,7 @@ class Plan:
         self.rate = max((events.uses.sum(axis=1).max() for events in self.blocks.exponential.values()), default=0)
         widest = self.lattice if self.is_exact else min(scale / 2, max(1 / (self.rate or 1e-300), scale / 8))
         self.step = self.lattice / math.ceil(self.lattice / Fraction(widest))
+        self._briefest = min(scale, 1 / (self.rate or 1e-300))
 
         rates = (events.uses.data.min() * self.longest for events in self.blocks.exponential.values())
         branches = (outcome.probability for cascade in self.blocks.cascades for outcome in cascade.outcomes)
@@ -269,6 +271,22 @@ class Plan:
                 shares.append(abs(extrapolated(finenesses, added, 1) / (added[-2] - added[-1])))
         return float(max(shares))
 
+    def lost_spread(self, finenesses: list[int], spans: Floats | float = 0) -> Floats | float:
+        """What a fit of the first order misses of a value, as a share of its size, in the long run or at some times.
+
+        A sample at the distance d from a point of all the grids gets the variance d·h − d² by rounding, and the fit
+        takes that to −d². Half of it counts, times the value's curvature in the delay, which is at most about one over
+        the square of the briefest scale of time.
+        """
+        common = self.step / math.gcd(*finenesses[-MOST_GRIDS:])
+        lost: Floats | float = 0
+        for delay, pace in zip(self._delays, self._pace, strict=True):
+            unit = self.step / finenesses[-1] * pace
+            if variance := _near_points(delay, common * pace, unit, self._horizon * float(pace)):
+                rounds = np.maximum(1, spans * float(pace) / delay.median)
+                lost += rounds * variance / 2 / (float(pace) * self._briefest) ** 2
+        return lost
+
     def lost_wins(self, fineness: int) -> float:
         """How often the clocks may fire before a fast event disables them, which no tick comes in time to show.
 
@@ -359,6 +377,19 @@ def _rounded_up(delay: Delay, unit: Fraction) -> float:
     for part in (part for part in delay.stretches if part.low < unit):
         gain -= part.tabulators[0](part.extent(float(unit))).integrals(np.array([float(unit - part.low)]))[0, -1]
     return gain if delay.stretches else 0
+
+
+def _near_points(delay: Delay, spacing: Fraction, unit: Fraction, horizon: float) -> float:
+    """E[d²] over the atoms and narrow peaks whose distance d from a multiple of the spacing is less than a unit."""
+    parts = [(float(abs(at - round(at / spacing) * spacing)), masses.sum()) for at, masses in delay.impulses]
+    if is_blurred(delay, unit, horizon):
+        for stretch in (stretch for stretch in delay.stretches if stretch.has_density and stretch.low < horizon):
+            for start, width, series in stretch.tabulators[0](stretch.extent(min(horizon, FAR))).panels():
+                if width < 4 * unit:
+                    ages = float(stretch.low) + start + width * NODES
+                    distances = np.abs(ages - np.round(ages / float(spacing)) * float(spacing))
+                    parts += zip(distances, width * WEIGHTS * (values_at(NODES, len(series)) @ series[:, 0]), strict=True)
+    return float(sum(mass * distance**2 for distance, mass in parts if distance < unit))
 
 
 def _sharpest(delay: Delay, probabilities: Floats, unit: Fraction) -> float:

@@ -26,6 +26,7 @@ _MOST_WIDTHS = 32  # a limit on memory; each is twice the last
 _INSTANT = 1e-11  # a relative difference of times that may be rounding
 _ACCIDENT = 1e-4  # a firing at the very instant is an impulse if the rate would give one less often than this
 _CONTRADICTION = 1.5  # empirical: two estimates contradict each other if they differ by so many times their errors
+_PEAK = 32  # the width of a peak over its `narrowest` part, which holds 1/32 of the mass
 _MOSTLY_BIAS = 8  # empirical: an error of so many times the noise is not worth more replications
 # From the counts in four windows of one width: the rate, and how far it is from two other estimates.
 _AROUND = np.array([[0, 1, 1, 0], [1, -2, 1, 0], [0, 1, -2, 1]]) / 2
@@ -64,6 +65,7 @@ class Windows:
             smooth = np.where(at < 2 * finest, shortest / 8, 0)
         else:
             smooth = np.array([float(lattice - t % lattice) if lattice else np.inf for t in times])
+        smooth = np.minimum(smooth, _PEAK * narrowest)  # a peak starts a rise as an edge does, but anywhere
         self._is_unknown = is_singular & (at == 0)
         if is_singular:
             since = np.array([float(t % lattice or t) if lattice else float(t) for t in times])
