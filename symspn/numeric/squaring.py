@@ -27,13 +27,13 @@ _SMALLEST = 1e-150  # the root of the range of floats: products of smaller entri
 _PRODUCT_SECONDS = 1e-10  # measured: for a product of matrices, over the cube of their size
 
 
-class _Span(NamedTuple):
+class Span(NamedTuple):
     """A length of time from some starts, one a row: the probabilities at its end, and the stack I₁, I₂, ..."""
 
     reached: Floats
     integrals: Floats
 
-    def then(self, other: _Span, length: float) -> _Span:
+    def then(self, other: Span, length: float) -> Span:
         """Followed by another span, of this length and with a row for each state."""
         integrals = self.reached @ other.integrals
         for i in range(len(integrals)):
@@ -41,7 +41,7 @@ class _Span(NamedTuple):
         reached = self.reached @ other.reached
         reached[reached < _SMALLEST] = 0
         # Each squaring would double the error of the row sums, unless they are put back to 1.
-        return _Span(reached / reached.sum(axis=1, keepdims=True), integrals)
+        return Span(reached / reached.sum(axis=1, keepdims=True), integrals)
 
 
 def seconds_to_square(size: int, steps: float) -> float:
@@ -77,7 +77,7 @@ def by_squaring(
         return np.array(rows)
 
     sums = weighted_sums(lambda power: power @ step, np.eye(len(step)), weights(short))
-    span = _Span(sums[0], sums[1:] @ rewards)
+    span = Span(sums[0], sums[1:] @ rewards)
     visited = np.array([row for _, row in zip(range(terms), powers(lambda row: row @ step, start), strict=False)])
     sums = np.stack([weights(rest) for rest in rests], axis=1) @ visited
     reached, integrals = sums[0], sums[1:] @ rewards
@@ -87,5 +87,5 @@ def by_squaring(
         if digit:
             span = span.then(span, length / 2)
         named = np.array([count >> digit & 1 for count in counts], dtype=bool)
-        reached[named], integrals[:, named] = _Span(reached[named], integrals[:, named]).then(span, length)
+        reached[named], integrals[:, named] = Span(reached[named], integrals[:, named]).then(span, length)
     return np.concatenate([(reached @ rewards)[None], integrals])

@@ -50,7 +50,8 @@ class Hidden:
         doubt = np.abs(masses - extrapolated(grids[:-1], at_start[:-1], 1)) if len(grids) > 1 else np.inf
         least = np.where(np.ptp(at_start, axis=0) < _ALIKE * masses, 0, _LEAST_IMPULSE)
         is_impulse = masses > least + 2 * narrow + SAFETY**2 * doubt
-        self.impulses = {k * self._lattice: masses[k] * row for k, row in enumerate(is_impulse) if row.any()}
+        rows = zip(sides[0].cells.tolist(), masses * is_impulse, strict=True)
+        self.impulses = {k * self._lattice: row for k, row in rows if row.any()}
 
         near = np.abs([side.near_start for side in sides]).max(axis=0)
         self._near_start[fineness] = np.maximum(0, near - is_impulse * self._at_start[fineness])
@@ -59,7 +60,8 @@ class Hidden:
         lasting = np.maximum(surely_lasting(self._near_start), in_all)
         bursts = np.where(lasting > _LEAST_IMPULSE, np.inf, 0)  # of any height
         cells = [steps_until(t, self._lattice) for t in times]
+        bursts = bursts[sides[0].cells.searchsorted(cells)]
         is_near = np.array([t - k * self._lattice < 3 * step for t, k in zip(times, cells, strict=True)])
         jumps = np.max([side.jump for side in sides], axis=0)
         bends = SAFETY * np.max([side.bend for side in sides], axis=0)
-        return lasting_part(self._roughness) + narrow * jumps + bends + np.where(is_near[:, None], bursts[cells], 0)
+        return lasting_part(self._roughness) + narrow * jumps + bends + np.where(is_near[:, None], bursts, 0)

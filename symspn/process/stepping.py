@@ -14,12 +14,16 @@ from symspn.calculus.graphs import Indices
 from symspn.errors import LimitError
 from symspn.numeric.estimate import Estimate
 from symspn.numeric.markov import Floats
+from symspn.numeric.squaring import Span, seconds_to_square
 from symspn.process.delay import common_step
 from symspn.progress import progress
 
 MOST_WORK = 2e10  # a limit, in nanoseconds or so
 SECONDS_A_WORK = 5e-10  # empirical, and low, so that no forecast refuses what would fit
 _MOST_ENTRIES = 5e7  # a limit on memory
+_MANY_CELLS = 500  # of a lattice; with more, only those of the wanted times are looked at
+_MOST_SQUARED = 2000  # a limit on work: the states of a process that leaps to late times
+_MOST_LEAPT = 1e12  # steps, whose rounding still leaves three digits
 _NEAREST_TICKS = 5  # empirical: those that an interpolating polynomial goes through
 
 
@@ -61,10 +65,11 @@ def _demand_affordable(work: float, count: int) -> None:
     afford(work * count * SECONDS_A_WORK)
 
 
-def history(stepper: Stepper, count: int, integrations: int) -> tuple[Floats, Floats]:
+def history(stepper: Stepper, count: int, integrations: int, start: Span | None = None) -> tuple[Floats, Floats]:
     """The outputs just after each of the ticks 0 to `count`, and what was earned at each tick itself.
 
     The first is indexed by the tick, the number of integrations and the output; the second by the tick and the output.
+    A `start` of one row stands for all that came up to the tick 0.
     """
     _demand_affordable(stepper.work, count)
     vector, at_once = stepper.initial()
@@ -72,6 +77,10 @@ def history(stepper: Stepper, count: int, integrations: int) -> tuple[Floats, Fl
         raise LimitError(f"{count:,} steps of {len(at_once):,} outputs are too many to keep; use an earlier time")
     series = np.zeros((count + 1, integrations + 1, len(at_once)))
     impulses = np.zeros((count + 1, len(at_once)))
+    if start is not None:
+        vector = start.reached.T.copy()
+        at_once = np.zeros(len(at_once))
+        series[0, 1:] = start.integrals[:, 0]
     width = float(stepper.step)
     with progress("stepping through time", count) as report:
         for k in range(count + 1):
@@ -84,6 +93,37 @@ def history(stepper: Stepper, count: int, integrations: int) -> tuple[Floats, Fl
             report(k)
             afford()
     return series, impulses
+
+
+def leapt(stepper: Stepper, counts: Sequence[int], integrations: int) -> list[Span]:
+    """The state after each count of steps, by repeated squaring of the matrix of one step."""
+    vector, at_once = stepper.initial()
+    size = len(vector)
+    width = float(stepper.step)
+    afford(_seconds_to_leap(stepper, size, max(counts)))
+    power = Span(np.eye(size), np.zeros((integrations, size, len(at_once))))
+    for k in range(size):
+        after, during, at_tick = stepper.advanced(np.eye(size, 1, -k))
+        if after.any():  # a layout may have spare states
+            power.reached[k] = after[:, 0]
+        power.integrals[:, k] = continued(np.vstack([during / width, power.integrals[:, k]]), width)[1:]
+        power.integrals[:1, k] += at_tick
+    reached = np.tile(vector.T, (len(counts), 1))
+    integrals = np.zeros((integrations, len(counts), len(at_once)))
+    integrals[:1] = at_once
+    for digit in range(max(counts).bit_length()):
+        afford()
+        if digit:
+            power = power.then(power, width * 2 ** (digit - 1))
+        named = np.array([count >> digit & 1 for count in counts], dtype=bool)
+        reached[named], integrals[:, named] = Span(reached[named], integrals[:, named]).then(power, width * 2**digit)
+    return [Span(reached[[k]], integrals[:, [k]]) for k in range(len(counts))]
+
+
+def _seconds_to_leap(stepper: Stepper, size: int, count: int) -> float:
+    if size > _MOST_SQUARED or count > _MOST_LEAPT:
+        return math.inf
+    return size * stepper.work * SECONDS_A_WORK + seconds_to_square(size, count) / 2
 
 
 def continued(integrals: Floats, time: float) -> Floats:
@@ -99,7 +139,7 @@ class Interpolation(NamedTuple):
     `jump` is the change at a point of the lattice that is less than a step from the time. `bend` is how far
     the slope may be off within the first step after one, where rounding the delays spoils it on every grid. A rate of
     firing is extrapolated there, and its `bend` is the roughness as the weights magnify it.
-    For each cell of the lattice, `at_start` has the firings at its first tick, and `near_start` at its first three.
+    For some `cells` of the lattice, `at_start` has the firings at the first tick, and `near_start` at the first three.
     """
 
     values: Floats
@@ -108,6 +148,7 @@ class Interpolation(NamedTuple):
     bend: Floats
     at_start: Floats
     near_start: Floats
+    cells: Indices
 
 
 def interpolated(
@@ -116,6 +157,32 @@ def interpolated(
     integrations: Indices,
     counted: np.ndarray,
     times: Sequence[Fraction],
+) -> Interpolation:
+    """The outputs at the times. A small process leaps to the cell before each, if that is less work than the steps."""
+    cells = np.array([steps_until(t, lattice) for t in times])
+    if cells[-1] < _MANY_CELLS:
+        return _stepped(stepper, lattice, integrations, counted, times)
+    per_cell = int(lattice / stepper.step)
+    skipped = [max(0, int(cell) - 1) * per_cell for cell in cells]
+    saved = (skipped[-1] - 2 * per_cell * len(times)) * stepper.work * SECONDS_A_WORK
+    if _seconds_to_leap(stepper, len(stepper.markings), skipped[-1]) >= saved:
+        found = _stepped(stepper, lattice, integrations, counted, times)
+        return found._replace(at_start=found.at_start[cells], near_start=found.near_start[cells], cells=cells)
+    parts = []
+    for t, count, start in zip(times, skipped, leapt(stepper, skipped, integrations.max()), strict=True):
+        left = max(t, steps_until(t, stepper.step) * stepper.step) - count * stepper.step
+        part = _stepped(stepper, lattice, integrations, counted, [left], start if count else None)
+        parts.append([field[-1] for field in part])
+    return Interpolation(*map(np.array, zip(*parts, strict=True)))._replace(cells=cells)
+
+
+def _stepped(
+    stepper: Stepper,
+    lattice: Fraction,
+    integrations: Indices,
+    counted: np.ndarray,
+    times: Sequence[Fraction],
+    start: Span | None = None,
 ) -> Interpolation:
     """The outputs at the times, by Lagrange's polynomial through the nearest ticks.
 
@@ -126,7 +193,8 @@ def interpolated(
     """
     per_cell = int(lattice / stepper.step)
     columns = np.arange(len(integrations))
-    series, impulses = history(stepper, steps_until(times[-1], stepper.step) + min(per_cell, 8), integrations.max())
+    count = steps_until(times[-1], stepper.step) + min(per_cell, 8)
+    series, impulses = history(stepper, count, integrations.max(), start)
     at_ticks = series[:, integrations, columns] + impulses * counted / float(stepper.step)
     values = np.zeros((len(times), len(integrations)))
     roughness = np.zeros_like(values)
@@ -152,7 +220,7 @@ def interpolated(
                 jump[k] = np.abs(at_ticks[edge] - at_ticks[edge - 1])
     starts = per_cell * np.arange(steps_until(times[-1], lattice) + 1)
     early = sum(impulses[starts + k] for k in range(min(per_cell, 3)))
-    return Interpolation(values, roughness, jump, bend, impulses[starts] * counted, early * counted)
+    return Interpolation(values, roughness, jump, bend, impulses[starts] * counted, early * counted, starts // per_cell)
 
 
 def total_cdf(

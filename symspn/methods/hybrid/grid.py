@@ -30,6 +30,7 @@ from symspn.statespace.cascade import FRESH
 # The Poisson mass that is cut off, for each exponential event.
 _LOST_IF_CLOCKED = 1e-15  # near rounding, since the grid may be exact
 _LOST = 1e-9  # far below the error of any grid
+_SOME_EVENTS = 100  # a transient of more loses no more in all
 
 
 class _Span(NamedTuple):
@@ -56,6 +57,7 @@ class Grid:
         upper: bool,
         outputs: Outputs,
         ties: sparse.csr_array,
+        horizon: float = math.inf,
     ) -> None:
         self.blocks = blocks
         self.step = step
@@ -90,7 +92,9 @@ class Grid:
         self._outflow = {shape: events.uses.sum(axis=1) for shape, events in blocks.exponential.items()}
         self._rate = max((outflow.max() for outflow in self._outflow.values()), default=0)
         mean = self._rate * float(step)
-        self.lost = (_LOST_IF_CLOCKED if blocks.is_clocked else _LOST) * min(1, mean)  # at most, in each step
+        events = self._rate * horizon if horizon < math.inf else 0
+        lost = _LOST_IF_CLOCKED if blocks.is_clocked else max(_LOST_IF_CLOCKED, _LOST / max(1, events / _SOME_EVENTS))
+        self.lost = lost * min(1, mean)  # at most, in each step
         terms = poisson_terms(mean, self.lost)
         self._poisson = poisson(mean, terms)
         self._poisson /= self._poisson.sum()

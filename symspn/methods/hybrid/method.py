@@ -24,7 +24,7 @@ from symspn.model.columns import Column
 from symspn.model.expression import Expression
 from symspn.numeric import extrapolation
 from symspn.numeric.estimate import SAFETY, Estimate
-from symspn.numeric.markov import Floats
+from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.process import stepping
 from symspn.process.delay import exact
 from symspn.process.hidden import Hidden
@@ -207,8 +207,9 @@ class _Hybrid(Discretization):
         self.blur += self._ringing(fineness, outputs, spans, sizes)
         if wins := plan.lost_wins(fineness):  # such a race may be run in every round
             self.blur += SAFETY * wins * np.maximum(1, spans / plan.longest) * np.maximum(1, sizes)
-        cut_off = grids[0].lost * spans / float(grids[0].step) * sizes
-        return Estimate(np.mean(self.bounds, axis=0), _ROUNDING * np.abs(self.bounds[0]) + cut_off)
+        steps = spans / float(grids[0].step)
+        rounding = (_ROUNDING + ROUNDOFF * steps) * np.abs(self.bounds[0])
+        return Estimate(np.mean(self.bounds, axis=0), rounding + (grids[0].lost * steps + ROUNDOFF) * sizes)
 
     def _ringing(self, fineness: int, outputs: Outputs, spans: Floats, sizes: Floats) -> Floats:
         """How far the true curves may swing about those of a grid that blurs a sharp cycle. The estimate is our own.

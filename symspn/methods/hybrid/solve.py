@@ -189,6 +189,7 @@ class Plan:
                 k > 0,
                 outputs,
                 self._ties if self.tie_count else blocks.undecided(False)[0],
+                self._horizon,
             )
             for k, blocks in enumerate(self._sides)
         ]

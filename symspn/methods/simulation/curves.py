@@ -94,6 +94,10 @@ class SimulatedCurves:
         self._units = np.array([_unit(p, rates, np.array(self._times)) for p in job.primitives])
         if self._windowed:
             lengths = [*engine.typical, *(1 / rate for rate in rates.values() if rate)]
+            if outlook.timing is not None:  # a rate that depends on the marking counts at its highest
+                graph = outlook.timing.graph
+                paces = graph.pace.at(np.flatnonzero(graph.is_exponential())).map(float, float)
+                lengths += [1 / paces.max()] if len(paces) else []
             peaks = [own.narrowest / speed for own, speed in zip(engine.samplings, engine.speeds, strict=True)]
             lattice = None if job.problem.levels else lattice_of(semantics)
             is_singular = any(own.is_singular for own in engine.samplings)

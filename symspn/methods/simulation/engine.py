@@ -156,14 +156,6 @@ class Engine:
         replications.marking = cache.tokens.array[replications.marking].T
         return Tally(firings.sum(axis=0)[:-1], drawn, ready, firings[:-1, :-1], time[:-1], turns, len(active))
 
-    def unseen_tails(self, tally: Tally, count: int, length: float) -> dict[int, float]:
-        """For each clock that is seldom cut short: the share of its mean delay that runs of this length miss."""
-        return {
-            t: own.beyond(length * speed)
-            for t, own, speed in zip(self.semantics.general, self.samplings, self.speeds, strict=True)
-            if (tally.fired[t] or tally.ready[t]) and tally.drawn[t] - tally.fired[t] < count
-        }
-
     def _ready(self, replications: Replications) -> np.ndarray:
         return self.cache.pace.array[np.flatnonzero(np.bincount(replications.marking))].sum(axis=0) > 0
 

@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symspn.calculus.graphs import closed_classes
+from symspn.calculus.graphs import closed_classes, reachable
 from symspn.errors import SymspnError
 from symspn.methods.problem import Problem
 from symspn.methods.simulation.cache import MarkingCache, column_keys
+from symspn.methods.simulation.engine import Tally
 from symspn.methods.simulation.jobs import Job
 from symspn.methods.simulation.twin import Twin
 from symspn.model.columns import Tokens
 from symspn.model.expression import Expression
+from symspn.statespace.clocks import Clocks
 from symspn.statespace.timed import Timing, timing_of
 
 # Limits on work, which keep the structure cheaper than the simulation.
@@ -23,6 +25,7 @@ _MOST_MARKINGS = 2000
 _MOST_LAYERS = 40  # of a net that is charted only near its start
 _FEW_EDGES = 500  # with more, the search for state classes gets only a few steps
 _FEW_STEPS = 4000
+_HEAVY = 1e-3  # a tenth of the tolerance: the share of a mean beyond the runs that makes a tail heavy
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,31 @@ class Outlook:
                 charted = replace(job, charted=tokens)
                 return cls(charted, timing, Twin.of(charted, tokens.shape[1], timing), has_overlap)
         return cls(replace(job), None, None)
+
+    def unseen_tails(self, tally: Tally, count: int, length: float) -> dict[int, float]:
+        """For each clock that may run to its end, however far: the share of its mean that runs of this length miss.
+
+        Such a clock was cut short fewer than `count` times, or has markings in which no brief delay can stop it.
+        """
+        engine = self.job.engine
+        clocks = zip(engine.semantics.general, engine.samplings, engine.speeds, strict=True)
+        shares = {t: own.beyond(length * speed) for t, own, speed in clocks if tally.fired[t] or tally.ready[t]}
+        heavy = [t for t, share in shares.items() if share > _HEAVY]
+        return {
+            t: share
+            for t, share in shares.items()
+            if tally.drawn[t] - tally.fired[t] < count or (t in heavy and self._outlasts_all_but(heavy, t))
+        }
+
+    def _outlasts_all_but(self, heavy: list[int], t: int) -> bool:
+        if self.timing is None:
+            return False
+        graph = self.timing.graph
+        runs = graph.enabled[t] & ~graph.stopped
+        is_brief = self.timing.possible & ~np.isin(graph.via, heavy) & runs[graph.source]
+        resets = graph.source[is_brief & ~(runs[graph.target] & Clocks(graph).survives[t])]
+        is_stopped = reachable(len(graph), graph.target[is_brief], graph.source[is_brief], resets)
+        return bool((runs & self.timing.occupied & ~is_stopped).any())
 
 
 def modest_timing(problem: Problem, passage: Expression | None) -> Timing | None:

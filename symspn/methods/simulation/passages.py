@@ -48,10 +48,10 @@ def mean_time(outlook: Outlook, effort: Effort, executor: Any) -> Estimate:
     note_rare(effort, names(np.flatnonzero(is_felt)))
     if outlook.timing is None:
         note_rare(effort, names(np.flatnonzero(tally.ready & (tally.fired < FEWEST_FIRINGS) & ~is_felt)), False)
-    tails = job.engine.unseen_tails(tally, times.count // _SELDOM, float(times.most[0]))
+    tails = outlook.unseen_tails(tally, times.count // _SELDOM, float(times.most[0]))
     tails = {t: share for t, share in tails.items() if tally.fired[t] and share > effort.tolerance / 3}
     note_tails(effort, names(tails))
-    return Estimate(value, error + value * sum(share / max(1 - share, 1e-9) for share in tails.values()))
+    return Estimate(value, error + value * sum(x / (1 - x) if x < 1 else np.inf for x in tails.values()))
 
 
 def _passages(job: Job, turns: int, number: int) -> Batch:

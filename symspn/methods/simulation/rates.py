@@ -27,6 +27,7 @@ _INSTANT = 1e-11  # a relative difference of times that may be rounding
 _ACCIDENT = 1e-4  # a firing at the very instant is an impulse if the rate would give one less often than this
 _CONTRADICTION = 1.5  # empirical: two estimates contradict each other if they differ by so many times their errors
 _PEAK = 32  # the width of a peak over its `narrowest` part, which holds 1/32 of the mass
+_RISE = 30  # empirical: in so many times a typical delay, a few of them in a row are over
 _MOSTLY_BIAS = 8  # empirical: an error of so many times the noise is not worth more replications
 # From the counts in four windows of one width: the rate, and how far it is from two other estimates.
 _AROUND = np.array([[0, 1, 1, 0], [1, -2, 1, 0], [0, 1, -2, 1]]) / 2
@@ -70,6 +71,9 @@ class Windows:
         if is_singular:
             since = np.array([float(t % lattice or t) if lattice else float(t) for t in times])
             smooth = np.minimum(smooth, 4 * np.maximum(since, finest))
+        ages = np.array([float(t % lattice if lattice else t) for t in times])
+        for length in filter(None, typical):  # a brief delay after an edge makes a rise that wide windows step over
+            smooth = np.where(ages < _RISE * length, np.minimum(smooth, 2 * length), smooth)
         # time, width, side
         self._allowed = np.stack([2 * self._widths <= at[:, None], 4 * self._widths <= smooth[:, None]], axis=-1)
         self._instant = instant = _INSTANT * (at + finest)

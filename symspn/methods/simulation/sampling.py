@@ -12,7 +12,7 @@ from symspn.model.distributions import Geometric
 from symspn.model.race import Race
 from symspn.numeric.legendre import values_at
 from symspn.numeric.markov import Floats
-from symspn.process.delay import Delay, listed
+from symspn.process.delay import FAR, Delay, listed
 from symspn.statespace.semantics import Semantics
 
 Sampler = Callable[[np.random.Generator, int], Floats]
@@ -22,6 +22,7 @@ _QUANTILES = np.linspace(0, 1, 33)[1:-1]  # a peak shows if it holds two of them
 _ATOM = 1e-12  # quantiles that are relatively nearer than this lie on one atom
 _LEAST_CELL = 1e-11  # relative to its age; in a narrower one, the density of the table is rounding
 _SINGULAR = 0.85  # empirical: the first gap between quantiles over the second, which is 0.97 for an exponential law
+_AT_THE_CUT = 1e-3  # a tail that has more of the mean where it is cut off may have an infinite mean
 _NARROW = 0.2  # empirical: cycles whose quartiles are relatively nearer than this take long to mix
 
 
@@ -62,13 +63,16 @@ def sampling(semantics: Semantics, t: int) -> Sampling:
         ages = [np.zeros(1)]
         alive = [np.ones(1)]
         for stretch in delay.stretches:
-            for start, width, series in stretch.tabulators[0](stretch.extent(1e100)).panels():
+            for start, width, series in stretch.tabulators[0](stretch.extent(FAR)).panels():
                 ages.append(float(stretch.low) + start + width * _SHARES)
                 alive.append(values_at(_SHARES, len(series)) @ series[:, -1])
-    cdf = np.append(np.maximum.accumulate(np.clip(1 - np.concatenate(alive), 0, 1)), 1)
+    survival = np.append(np.minimum.accumulate(np.clip(np.concatenate(alive), 0, 1)), 0)
+    cdf = 1 - survival
+    masses = -np.diff(survival)  # they keep their digits in a tail
     x = np.concatenate([*ages, ages[-1][-1:]])
-    beyond = partial(_share_beyond, x[1:], np.diff(cdf))
-    mean = float(np.diff(cdf) @ (x[1:] + x[:-1]) / 2)
+    mean = float(masses @ (x[1:] + x[:-1]) / 2)
+    is_endless = x[-1] >= FAR and masses[-1] * x[-1] > _AT_THE_CUT * mean
+    beyond = partial(_share_beyond, np.array([FAR]), np.ones(1)) if is_endless else partial(_share_beyond, x[1:], masses)
     quantiles = np.interp(_QUANTILES, cdf, x)
     gaps = np.diff(quantiles)
     narrowest = min([*gaps[gaps > _ATOM * quantiles[1:]], *map(float, delay.widths)], default=np.inf)

@@ -257,7 +257,7 @@ class _Run:
         if self._round and self._last.events:  # the stages' ends favour one part of the round, in all replications
             rounds = self._last.events / (self._round * self._count)
             noise += means.std(axis=1) * min(1, _EVEN_ROUNDS / rounds) ** 3
-        tails = job.engine.unseen_tails(self._last, self._count, self._end / 2)
+        tails = self._outlook.unseen_tails(self._last, self._count, self._end / 2)
         firings = doubts.of_firings(sample, noise, self._seen, self._last, self._time, tails)
         long = doubts.of_tails(sample.mean, self._last, self._stage_time, tails)
         markings = job.engine.cache.numbers(tokens)
