@@ -27,6 +27,7 @@ from symspn.numeric.markov import Floats
 
 ORDER = 16  # empirical: coefficients on a panel
 _DEEPEST = 950  # halvings that keep a width within the range of floats
+_UNDERFLOW = 1e-305  # a smaller value or mass has lost digits to the range of floats
 _MOST_PANELS = 6000  # a limit on work
 
 
@@ -200,7 +201,7 @@ class Tabulator:
             mass = settled + float(width) * sum(np.abs(series[0]) for series, _ in panels.values())
             indices = []
             for index, (series, noise) in panels.items():
-                enough = np.maximum(noise, 1e-16 * mass / float(width))
+                enough = np.maximum(noise + _UNDERFLOW, (1e-16 * mass + _UNDERFLOW) / float(width))
                 if (np.abs(series[-3:]) <= enough).all() and not self._hides_mark(index, float(width)):
                     used = np.flatnonzero((np.abs(series) > noise / 4).any(axis=1)).max(initial=0)
                     leaves.setdefault(depth, {})[index] = series[: used + 1]
