@@ -232,6 +232,13 @@ class Delay:
         # The differences leave rounding errors that grow with the count.
         return np.where(probabilities > 1e-15 * count, probabilities, 0)
 
+    def rounded_up(self, unit: Fraction) -> float:
+        """What the mean gains as the samples below one unit are rounded up to it: ∫ P(0 < W ≤ x) dx over that unit."""
+        gain = (1 - self.at_once) * float(unit)
+        for part in (part for part in self.stretches if part.low < unit):
+            gain -= part.tabulators[0](part.extent(float(unit))).integrals(np.array([float(unit - part.low)]))[0, -1]
+        return gain if self.stretches else 0
+
     @property
     def edges(self) -> list[Fraction]:
         """The ages after 0 at which the law is not smooth."""

@@ -27,6 +27,12 @@ def floats(column: Column) -> Floats:
     return values[column.index]
 
 
+def _column_sizes(matrix: sparse.csr_array) -> Floats:
+    if not matrix.shape[0]:
+        return np.zeros(matrix.shape[1])
+    return abs(matrix).max(axis=0).toarray().ravel()  # older SciPy gives a row
+
+
 @dataclass(frozen=True)
 class Outputs:
     """The rewards that a method follows, one column each.
@@ -42,6 +48,15 @@ class Outputs:
     @property
     def count(self) -> int:
         return len(self.integrations)
+
+    def largest(self) -> Floats:
+        """The greatest size of each output's rate."""
+        return _column_sizes(self.rate)
+
+    def largest_over(self, graph: MarkingGraph, time: float) -> Floats:
+        """The same, but that one firing in so much time counts as a rate."""
+        firing = _column_sizes(self.impulse) + _column_sizes(self.rate[graph.vanishing])
+        return _column_sizes(self.rate[~graph.vanishing]) + firing / time
 
     def beside(self, other: Outputs) -> Outputs:
         rate = sparse.hstack([self.rate, other.rate], format="csr")

@@ -48,7 +48,7 @@ def test_a_drift_shows_in_pairs_though_the_replications_differ_more():
 def test_delays_follow_their_law(delay, law):
     own = sampling(Problem(net_of({"a": 1}, {"t": (delay, "a", ())}), {}, {}).semantics, 0)
     assert stats.kstest(own.draw(np.random.default_rng(0), 20_000), law.cdf).pvalue > 0.01
-    assert own.beyond(2) == pytest.approx(law.expect(lambda x: x - 2, lb=2) / law.mean(), rel=1e-2)
+    assert own.beyond(2, 0) == pytest.approx(law.expect(lambda x: x - 2, lb=2) / law.mean(), rel=1e-2)
 
 
 @pytest.mark.parametrize(("policy", "remaining", "drawn"), [(Policy.PRD, 9, 1), (Policy.PRS, 2, 0), (Policy.PRI, 5, 0)])

@@ -19,7 +19,7 @@ from symspn.errors import LimitError, quoted
 from symspn.methods.base import Times
 from symspn.methods.expansion import phase_type
 from symspn.methods.expansion.discretization import Expansion
-from symspn.methods.expansion.misfit import is_sharp, unresolved_share
+from symspn.methods.expansion.misfit import is_sharp, unresolved_share, unseen_wins
 from symspn.methods.problem import Problem
 from symspn.methods.refining import Refining
 from symspn.model.columns import Column
@@ -29,10 +29,11 @@ from symspn.numeric import ctmc, extrapolation
 from symspn.numeric.estimate import SAFETY, Estimate
 from symspn.numeric.extrapolation import Limit, Solver, Widener, as_they_are
 from symspn.numeric.markov import Floats
-from symspn.process.delay import Delay, listed_laws
+from symspn.process.delay import Delay, listed_laws, speeds_of
 from symspn.process.outputs import Outputs, floats
 from symspn.process.transforms.peaks import is_blurred
 from symspn.statespace.cascade import are_synchronised
+from symspn.statespace.rewards import Reward
 from symspn.statespace.subordinated import Subordinated
 
 _MOST_OPERATIONS = 1e10  # a limit on work, for a transient at one order
@@ -56,6 +57,10 @@ class _Phase(Expansion):
         self._wanted = set(times)
         self._hidden: Floats | float = 0  # what the last order may miss like all before it
         self._smoothed: Floats | float = 0
+        medians = (delay.median / float(max(speeds_of(self.graph, t))) for t, delay in self._fitted.items())
+        self._longest = max(medians, default=0) or 1
+        self._sizes: Floats | float = 1  # what the values may come to
+        self._rounds: Floats | float = 1  # of the longest delay
         self._beside_bound: dict[float, Floats] = {}
         self._error_at_zero: Floats | float = 0  # which no order lessens
 
@@ -107,6 +112,10 @@ class _Phase(Expansion):
         earned = chain.earned(outputs) + chain.occupancy(np.ones(len(chain.markings))) @ outputs.rate
         return ctmc.RewardChain.of(moves[1:][:, 1:], earned[1:], moves[[0]].toarray()[0, 1:], earned[[0]].toarray()[0])
 
+    def long_run(self, fineness: int, rewards: list[Reward], tolerance: float) -> Estimate:
+        self._sizes = Outputs.of(self.graph, rewards).largest_over(self.graph, self._longest) if rewards else 0
+        return super().long_run(fineness, rewards, tolerance)
+
     def curves(self, fineness: int, outputs: Outputs, times: Times, tolerance: float) -> Estimate:
         chain = self._reward_chain(fineness, outputs)
         work = 0 if self.is_exact else float(times[-1]) * chain.outflow.max() * (chain.moves.nnz + 5000)
@@ -115,6 +124,10 @@ class _Phase(Expansion):
         afford(work * _SECONDS_AN_OPERATION)
         found, _ = ctmc.curves(chain, outputs.integrations, times, tolerance)
         self.impulses = found.impulses
+        spans = np.array(times, dtype=float)[:, None]
+        largest = outputs.largest_over(self.graph, self._longest)
+        self._sizes = largest * np.maximum(spans, self._longest) ** outputs.integrations
+        self._rounds = np.maximum(1, spans / self._longest)
         if self._starting_at_once:
             # At every order the first stage also takes the samples that round to 0, which adds half to its rate.
             stage = max(phase_type.stage_of(self._fitted[t], fineness) for t in self._starting_at_once)
@@ -131,8 +144,9 @@ class _Phase(Expansion):
         def with_misfit(order: int) -> Estimate:
             values, errors = solve(order)
             share = unresolved_share(self.graph, self._fitted, order)
-            self.blur = share * np.maximum(1, np.where(np.isinf(values), 0, np.abs(values))) + self._hidden
-            self.blur += self._smoothed
+            share += SAFETY * unseen_wins(self.graph, self._fitted, order, self._longest) * self._rounds
+            sizes = np.maximum(self._sizes, np.where(np.isinf(values), 0, np.abs(values)))
+            self.blur = share * sizes + self._hidden + self._smoothed
             return Estimate(values, errors)
 
         return super().limit(with_misfit, tolerance, widened)

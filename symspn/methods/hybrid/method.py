@@ -117,7 +117,8 @@ class _Hybrid(Discretization):
         found: list[Estimate] = []
         alive = sparse.csr_array(1.0 * (~graph.stopped & ~graph.vanishing)[:, None])
         outputs = Outputs.of(graph, rewards) if rewards else Outputs.of_rates(graph, alive)
-        largest = _largest(outputs)
+        largest = outputs.largest()
+        per_win = outputs.largest_over(graph, self._plan.longest) if rewards else 1
         tolerance = (1e-8 if self.is_exact else tolerance) / max(1, largest.max())
         count = outputs.count
         outputs = outputs.beside(Outputs.of_rates(graph, sparse.eye_array(len(graph), format="csr")))
@@ -136,9 +137,7 @@ class _Hybrid(Discretization):
         self.blur = self._mind_gap(fineness, *self.bounds)
         self.blur += self._lost_spread(largest if rewards else 0, self.bounds[0])
         if wins := self._plan.lost_wins(fineness):
-            self.blur += (
-                SAFETY * wins * np.maximum(largest if rewards else 1, np.nan_to_num(np.abs(self.bounds[0]), posinf=0))
-            )
+            self.blur += SAFETY * wins * np.maximum(per_win, np.nan_to_num(np.abs(self.bounds[0]), posinf=0))
         return Estimate(*np.mean(found, axis=0))
 
     def _checked_long_run(self, grid: Grid, renews: bool, tolerance: float, count: int) -> LongRun:
@@ -202,11 +201,14 @@ class _Hybrid(Discretization):
         self.impulses = self._hidden.impulses
         self.blur = self._mind_gap(fineness, *self.bounds) + hidden[:, :count]
         spans = np.array(times, dtype=float)[:, None]
-        sizes = _largest(outputs) * spans**outputs.integrations + np.abs(self.bounds[0])
+        sizes = outputs.largest() * spans**outputs.integrations + np.abs(self.bounds[0])
         self.blur += self._lost_spread(sizes, self.bounds[0], spans)
         self.blur += self._ringing(fineness, outputs, spans, sizes)
         if wins := plan.lost_wins(fineness):  # such a race may be run in every round
-            self.blur += SAFETY * wins * np.maximum(1, spans / plan.longest) * np.maximum(1, sizes)
+            per_win = (
+                outputs.largest_over(self.graph, plan.longest) * np.maximum(spans, plan.longest) ** outputs.integrations
+            )
+            self.blur += SAFETY * wins * np.maximum(1, spans / plan.longest) * np.maximum(per_win, sizes)
         steps = spans / float(grids[0].step)
         rounding = (_ROUNDING + ROUNDOFF * steps) * np.abs(self.bounds[0])
         return Estimate(np.mean(self.bounds, axis=0), rounding + (grids[0].lost * steps + ROUNDOFF) * sizes)
@@ -220,8 +222,8 @@ class _Hybrid(Discretization):
         length = self._plan.blurred_round(fineness)
         rounds = spans / length
         share = np.minimum(1, float(self._plan.step / fineness) * np.sqrt(rounds) / length)
-        swing = share * np.where(outputs.integrations, sizes / np.maximum(1, rounds), _largest(outputs))
-        is_firing = outputs.impulsive(self.graph) & (sizes > _largest(outputs))
+        swing = share * np.where(outputs.integrations, sizes / np.maximum(1, rounds), outputs.largest())
+        is_firing = outputs.impulsive(self.graph) & (sizes > outputs.largest())
         return np.where(rounds > 1, np.where(is_firing, np.inf, swing), 0)
 
     def total_cdf(self, fineness: int, reward: Column, bound: Fraction, times: Times) -> Estimate:
@@ -234,11 +236,6 @@ class _Hybrid(Discretization):
         self.blur += SAFETY * self._plan.lost_wins(fineness) * max(1, float(times[-1]) / self._plan.longest)
         self.blur += self._lost_spread(1, values, np.array(times, dtype=float))
         return Estimate(values, np.zeros(1))
-
-
-def _largest(outputs: Outputs) -> Floats:
-    """The greatest size of each output's rate."""
-    return abs(outputs.rate).max(axis=0).toarray().ravel()  # older SciPy gives a row
 
 
 class Hybrid(Refining):

@@ -24,6 +24,7 @@ from symspn.numeric.legendre import NODES, WEIGHTS, values_at
 from symspn.numeric.markov import Floats
 from symspn.process import stepping
 from symspn.process.delay import FAR, Delay, common_step, listed_laws, speeds_of
+from symspn.process.hidden import lost_wins
 from symspn.process.outputs import Outputs, floats
 from symspn.process.transforms.peaks import is_blurred
 from symspn.statespace.cascade import are_synchronised
@@ -38,7 +39,6 @@ _FEWEST_ROUNDS = 10  # empirical: of the longest delay, until the long run is fo
 _SECONDS_A_STATE = 2e-8  # empirical: to lay out a grid
 _LEAST_MASS = 1e-9  # a smaller one may be rounding
 _EVEN = 0.9  # empirical: what a density keeps of its height near 0 from one grid to the next, if it does not vanish
-_OUTRUN = 3  # so many events in a step leave a clock e^−3 = 5% of its probability to see the first tick
 _SLOWEST_MODE = 10  # empirical: how much longer the process may remember than its slowest transition takes
 
 
@@ -265,7 +265,7 @@ class Plan:
         shares = [0.0]
         for delay, pace in zip(self._delays, self._pace, strict=True):
             units = [self.step / n * pace for n in finenesses]
-            added = np.array([_rounded_up(delay, unit) for unit in units])
+            added = np.array([delay.rounded_up(unit) for unit in units])
             masses = added / np.array(units, dtype=float)
             # Where the density vanishes at 0, these masses fall faster than the step and are not what changes.
             if len(units) > 2 and masses[-1] > max(_LEAST_MASS, _EVEN * masses[-2] * units[-1] / units[-2]):
@@ -289,23 +289,10 @@ class Plan:
         return lost
 
     def lost_wins(self, fineness: int) -> float:
-        """How often the clocks may fire before a fast event disables them, which no tick comes in time to show.
-
-        Against the rate r the probability of that is about the mean of the distribution function over the first 2/r.
-        The count is for the longest delay, in which the race is run once, or as often as exponential events start it.
-        """
+        """How often, within the longest delay, the clocks may win a race that no tick comes in time to show."""
         graph = self.blocks.graph
-        rates = floats(graph.pace) * graph.is_exponential()
-        wins = 0.0
-        for t, delay, pace in zip(graph.semantics.general, self._delays, self._fastest, strict=True):
-            disables = graph.enabled[t][graph.source] & ~graph.enabled[t][graph.target]
-            against = np.bincount(graph.source, rates * disables, len(graph))
-            if len(fast := against[against * float(self.step / fineness) > _OUTRUN]):
-                age = 2 * pace / Fraction(fast.min())
-                starts = rates[~graph.enabled[t][graph.source] & graph.enabled[t][graph.target]]
-                races = max(1, min(starts.max(initial=0), fast.max()) * self.longest)
-                wins += races * max(0, _rounded_up(delay, age) / float(age))
-        return wins
+        clocks = zip(graph.semantics.general, self._delays, self._fastest, strict=True)
+        return sum(lost_wins(graph, t, delay, pace, self.step / fineness, self.longest) for t, delay, pace in clocks)
 
     def seconds_for(self, grid: Grid) -> float:
         """A forecast for the long run, from the rounds that the grid before took."""
@@ -372,14 +359,6 @@ class Plan:
         return LongRun(earned / time, ended / time, residual / self.slowest * _SLOWEST_MODE + lost, after)
 
 
-def _rounded_up(delay: Delay, unit: Fraction) -> float:
-    """What the mean gains as the samples below one unit are rounded up to it: ∫ P(0 < W ≤ x) dx over that unit."""
-    gain = (1 - delay.at_once) * float(unit)
-    for part in (part for part in delay.stretches if part.low < unit):
-        gain -= part.tabulators[0](part.extent(float(unit))).integrals(np.array([float(unit - part.low)]))[0, -1]
-    return gain if delay.stretches else 0
-
-
 def _near_points(delay: Delay, spacing: Fraction, unit: Fraction, horizon: float) -> float:
     """E[d²] over the atoms and narrow peaks whose distance d from a multiple of the spacing is less than a unit."""
     parts = [(float(abs(at - round(at / spacing) * spacing)), masses.sum()) for at, masses in delay.impulses]
@@ -389,7 +368,9 @@ def _near_points(delay: Delay, spacing: Fraction, unit: Fraction, horizon: float
                 if width < 4 * unit:
                     ages = float(stretch.low) + start + width * NODES
                     distances = np.abs(ages - np.round(ages / float(spacing)) * float(spacing))
-                    parts += zip(distances, width * WEIGHTS * (values_at(NODES, len(series)) @ series[:, 0]), strict=True)
+                    parts += zip(
+                        distances, width * WEIGHTS * (values_at(NODES, len(series)) @ series[:, 0]), strict=True
+                    )
     return float(sum(mass * distance**2 for distance, mass in parts if distance < unit))
 
 

@@ -42,8 +42,7 @@ def curves(periods: Periods, outputs: Outputs, times: Sequence[Fraction], tolera
     with allowance(0.9 * seconds_left()):  # the rest is for listing the jumps
         values, errors = inversion.values(times, tolerance)
     if system.scales.edges:  # a kink too rare to be split off may still earn much
-        largest = abs(outputs.rate).max(axis=0).toarray().ravel()
-        errors += NEGLIGIBLE * largest * np.array(times, dtype=float)[:, None] ** outputs.integrations
+        errors += NEGLIGIBLE * outputs.largest() * np.array(times, dtype=float)[:, None] ** outputs.integrations
     if impulsive.any() or not inversion.is_blind:
         try:
             signs = inversion.poles(times)

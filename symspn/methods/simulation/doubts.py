@@ -112,7 +112,11 @@ class Doubts:
         farthest = self.farthest(mean)
         size = np.where(farthest < np.inf, farthest, np.abs(mean))
         for t, own, speed in zip(engine.semantics.general, engine.samplings, engine.speeds, strict=True):
-            doubts[t] = min(1, tails.get(t, 0) * own.mean / speed * last.fired[t] / time) * size
+            share = tails.get(t, 0)
+            if engine.semantics.transitions[t].policy.restarts:  # its attempts may fill all the time
+                doubts[t] = min(1, 2 * share) * size
+            else:
+                doubts[t] = min(1, share * own.mean / speed * last.fired[t] / time) * size
         return doubts
 
     @cached_property

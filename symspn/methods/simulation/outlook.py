@@ -60,13 +60,30 @@ class Outlook:
         """
         engine = self.job.engine
         clocks = zip(engine.semantics.general, engine.samplings, engine.speeds, strict=True)
-        shares = {t: own.beyond(length * speed) for t, own, speed in clocks if tally.fired[t] or tally.ready[t]}
+        shares = {
+            t: own.beyond(length * speed, self._restart_rate(tally, t) / speed)
+            for t, own, speed in clocks
+            if tally.fired[t] or tally.ready[t]
+        }
         heavy = [t for t, share in shares.items() if share > _HEAVY]
         return {
             t: share
             for t, share in shares.items()
             if tally.drawn[t] - tally.fired[t] < count or (t in heavy and self._outlasts_all_but(heavy, t))
         }
+
+    def _restart_rate(self, tally: Tally, t: int) -> float:
+        """How often a clock under pri was seen to start over, for each unit of the time that it ran."""
+        semantics = self.job.engine.semantics
+        if self.twin is None or not semantics.transitions[t].policy.restarts:
+            return 0
+        twin = self.twin
+        servers = self.job.engine.cache.servers.array[: len(twin.occupied), semantics.general.index(t)]
+        after = np.append(servers, servers.max())[twin.target]
+        restarts = twin.counts(tally) @ (np.maximum(servers[twin.source] - after, 0) * (twin.via != t))
+        # Only a sample that is kept can take ever longer.
+        abandoned = tally.drawn[t] - tally.fired[t]
+        return float(max(0, restarts - abandoned) / (tally.time @ servers or 1))
 
     def _outlasts_all_but(self, heavy: list[int], t: int) -> bool:
         if self.timing is None:

@@ -51,7 +51,7 @@ def mean_time(outlook: Outlook, effort: Effort, executor: Any) -> Estimate:
     tails = outlook.unseen_tails(tally, times.count // _SELDOM, float(times.most[0]))
     tails = {t: share for t, share in tails.items() if tally.fired[t] and share > effort.tolerance / 3}
     note_tails(effort, names(tails))
-    return Estimate(value, error + value * sum(x / (1 - x) if x < 1 else np.inf for x in tails.values()))
+    return Estimate(value, error + SAFETY * value * sum(x / (1 - x) if x < 1 else np.inf for x in tails.values()))
 
 
 def _passages(job: Job, turns: int, number: int) -> Batch:

@@ -23,11 +23,13 @@ _ATOM = 1e-12  # quantiles that are relatively nearer than this lie on one atom
 _LEAST_CELL = 1e-11  # relative to its age; in a narrower one, the density of the table is rounding
 _SINGULAR = 0.85  # empirical: the first gap between quantiles over the second, which is 0.97 for an exponential law
 _AT_THE_CUT = 1e-3  # a tail that has more of the mean where it is cut off may have an infinite mean
+_MOST_GROWTH = 300  # e^300 is beyond any run, and within the range of floats
 _NARROW = 0.2  # empirical: cycles whose quartiles are relatively nearer than this take long to mix
 
 
 class Sampling(NamedTuple):
-    """How to draw a delay W. `typical` is about its median. `beyond(x)` is E[(W − x)⁺]/E[W].
+    """How to draw a delay W. `typical` is about its median. `beyond(x, r)` is E[(T − x)⁺]/E[T], where
+    T = (e^(rW) − 1)/r is the mean time that W takes if it starts over at the rate r. That is W at r = 0.
 
     `narrowest` is the width of the sharpest peak of its density. `is_narrow` says that the density is one such peak,
     and `is_singular` that it seems to be infinite where it begins. `spike(p)` is how far the density rises above the
@@ -37,7 +39,7 @@ class Sampling(NamedTuple):
     draw: Sampler
     typical: float
     mean: float
-    beyond: Callable[[float], float]
+    beyond: Callable[[float, float], float]
     narrowest: float = np.inf
     is_narrow: bool = False
     is_singular: bool = False
@@ -50,7 +52,12 @@ def sampling(semantics: Semantics, t: int) -> Sampling:
     if isinstance(stated, Geometric):
         p, step = (float(semantics.scope.value(argument)) for argument in stated.arguments())
         mean = step / p
-        return Sampling(lambda rng, count: step * rng.geometric(p, count), mean, mean, lambda x: (1 - p) ** (x // step))
+
+        def geometric(length: float, rate: float) -> float:
+            """The terms (1 − p)ᵏ e^(r·k·step) fall geometrically, or not at all."""
+            return min(1, (1 - p) * np.exp(min(rate * step, _MOST_GROWTH))) ** (_sample_for(length, rate) // step)
+
+        return Sampling(lambda rng, count: step * rng.geometric(p, count), mean, mean, geometric)
     with semantics.blame(t):
         delay = Delay(Race({(t,): listed(semantics.laws[t])}), semantics.scope)
         instants = np.array([float(instant) for instant, _ in delay.impulses])
@@ -72,7 +79,9 @@ def sampling(semantics: Semantics, t: int) -> Sampling:
     x = np.concatenate([*ages, ages[-1][-1:]])
     mean = float(masses @ (x[1:] + x[:-1]) / 2)
     is_endless = x[-1] >= FAR and masses[-1] * x[-1] > _AT_THE_CUT * mean
-    beyond = partial(_share_beyond, np.array([FAR]), np.ones(1)) if is_endless else partial(_share_beyond, x[1:], masses)
+    beyond = (
+        partial(_share_beyond, np.array([FAR]), np.ones(1)) if is_endless else partial(_share_beyond, x[1:], masses)
+    )
     quantiles = np.interp(_QUANTILES, cdf, x)
     gaps = np.diff(quantiles)
     narrowest = min([*gaps[gaps > _ATOM * quantiles[1:]], *map(float, delay.widths)], default=np.inf)
@@ -92,5 +101,11 @@ def _spike_of(x: Floats, cdf: Floats) -> Callable[[float], float]:
     return lambda p: float(np.ptp(np.interp([0, p], above, heights[tallest]))) if len(cells) else 0.0
 
 
-def _share_beyond(delays: Floats, masses: Floats, length: float) -> float:
-    return float(masses @ np.maximum(delays - length, 0) / (masses @ delays or 1))
+def _share_beyond(delays: Floats, masses: Floats, length: float, rate: float) -> float:
+    times = np.expm1(np.minimum(rate * delays, _MOST_GROWTH)) / rate if rate else delays
+    return float(masses @ np.maximum(times - length, 0) / (masses @ times or 1))
+
+
+def _sample_for(length: float, rate: float) -> float:
+    """The delay that takes so long on average, if it starts over at the rate."""
+    return float(np.log1p(rate * length) / rate) if rate else length
