@@ -10,7 +10,7 @@ import sympy as sp
 from flint import acb, arb, ctx
 
 from symspn.calculus.balls import Evaluator, to_float
-from symspn.errors import NoAnswerError, located
+from symspn.errors import LimitError, NoAnswerError, located, quoted
 from symspn.methods.base import Found, Times
 from symspn.methods.problem import Problem
 from symspn.model.expression import Expression
@@ -94,6 +94,27 @@ def steady_measures(problem: Problem, found: Found) -> dict[str, Estimate]:
         name: Estimate(*map(float, plain.get(formula) or _unbounded_if(problem, formula, errors, measures[name])))
         for name, formula in problem.measures.formulas.items()
     }
+
+
+def rough_steady_measures(problem: Problem, found: Found, source: str) -> dict[str, Estimate]:
+    """For wide errors. A measure that is undefined somewhere within them, such as a ratio, has an infinite one."""
+    try:
+        return steady_measures(problem, found)
+    except NoAnswerError:
+        if not any(error for _, error in found.values()):
+            raise
+    # A transient leaves such a measure undefined, and the others as they are.
+    points = {key: Estimate(np.array([value]), np.array([error])) for key, (value, error) in found.items()}
+    wide = transient_measures(problem, points)
+    centres = transient_measures(problem, {key: point._replace(error=np.zeros(1)) for key, point in points.items()})
+    if unknown := [
+        name for name, (value, _) in centres.items() if not np.isfinite(value[0]) and np.isnan(wide[name].value[0])
+    ]:
+        raise LimitError(
+            f"{source} has seen too little to give {quoted(unknown)} a value; use an analytic method that is exact"
+        )
+    errors = {name: np.inf if np.isnan(value + error)[0] else float(error[0]) for name, (value, error) in wide.items()}
+    return {name: Estimate(float(value[0]), errors[name]) for name, (value, _) in centres.items()}
 
 
 def transient_measures(problem: Problem, found: Found) -> dict[str, Estimate]:

@@ -19,7 +19,7 @@ from scipy import sparse
 from symspn.errors import LimitError, ModelError, UnsolvableError, located, quoted
 from symspn.methods.base import Found, Method, Solution, Times
 from symspn.methods.foregone import foregone_curves, foregone_in_long_run, unambiguous
-from symspn.methods.measures import steady_measures, transient_measures, with_impulses
+from symspn.methods.measures import rough_steady_measures, steady_measures, transient_measures, with_impulses
 from symspn.methods.problem import Problem
 from symspn.model.columns import Column
 from symspn.model.expression import Expression
@@ -191,7 +191,10 @@ class Refining(Method):
             found |= dict(zip(keys, map(Estimate, result.values, result.errors), strict=True)) | known
             shares = shares if passage else discretization.shares
             done.append((discretization, result.fineness, keys))
-        return replace(_solution(done), measures=steady_measures(problem, found), shares=shares), found
+        solution = replace(_solution(done), shares=shares)
+        if solution.is_approximate:
+            return replace(solution, measures=rough_steady_measures(problem, found, "the approximation")), found
+        return replace(solution, measures=steady_measures(problem, found)), found
 
     def _transient(self, problem: Problem, times: Times, kept: _Kept, tolerance: float) -> tuple[Solution, Found]:
         found: Found = {}

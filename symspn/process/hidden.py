@@ -10,31 +10,10 @@ import numpy as np
 from symspn.numeric.estimate import SAFETY
 from symspn.numeric.extrapolation import extrapolated, lasting_part, surely_lasting
 from symspn.numeric.markov import Floats
-from symspn.process.delay import Delay
-from symspn.process.outputs import floats
 from symspn.process.stepping import Interpolation, steps_until
-from symspn.statespace.graph import MarkingGraph
 
 _LEAST_IMPULSE = 1e-9  # a smaller one may be rounding, unless every grid has it alike
 _ALIKE = 1e-6  # relative; rounding differs from grid to grid by far more
-_OUTRUN = 3  # so many events in a step leave a clock e^−3 = 5% of its probability to see the first tick
-
-
-def lost_wins(graph: MarkingGraph, t: int, delay: Delay, pace: Fraction, step: Fraction, time: float) -> float:
-    """How often a clock may fire before a fast event disables it, which no step of a grid or stage is brief enough for.
-
-    Against the rate r the probability of that is about the mean of the distribution function over the first 2/r.
-    The count is for a `time` in which the race is run once, or as often as exponential events start it.
-    """
-    rates = floats(graph.pace) * graph.is_exponential()
-    disables = graph.enabled[t][graph.source] & ~graph.enabled[t][graph.target]
-    against = np.bincount(graph.source, rates * disables, len(graph))
-    if not len(fast := against[against * float(step) > _OUTRUN]):
-        return 0
-    age = 2 * pace / Fraction(fast.min())
-    starts = rates[~graph.enabled[t][graph.source] & graph.enabled[t][graph.target]]
-    races = max(1, min(starts.max(initial=0), fast.max()) * time)
-    return float(races * max(0, delay.rounded_up(age) / float(age)))
 
 
 class Hidden:

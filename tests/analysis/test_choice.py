@@ -57,7 +57,7 @@ def test_a_late_answer_is_better_than_none(monkeypatch):
 
 def test_a_simulation_catches_a_wrong_approximation(monkeypatch):
     assert spn.steady_state(machine(), method="hybrid").facts["simulated_check"] == "passed"
-    monkeypatch.setattr("symspn.methods.refining.steady_measures", lambda *_: {"up": Estimate(0.3, 1e-9)})
+    monkeypatch.setattr("symspn.methods.refining.rough_steady_measures", lambda *_: {"up": Estimate(0.3, 1e-9)})
     with pytest.warns(spn.SymspnWarning) as remarks:
         found = spn.steady_state(machine(), method="hybrid")
     assert "simulation contradicts" in str(remarks[0].message)

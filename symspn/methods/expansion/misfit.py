@@ -14,8 +14,7 @@ from fractions import Fraction
 import numpy as np
 
 from symspn.methods.expansion.phase_type import stage_of
-from symspn.process.delay import Delay, speeds_of
-from symspn.process.hidden import lost_wins
+from symspn.process.delay import Delay
 from symspn.process.outputs import floats
 from symspn.statespace.cascade import are_synchronised
 from symspn.statespace.graph import MarkingGraph
@@ -47,15 +46,6 @@ def unresolved_share(graph: MarkingGraph, fitted: Mapping[int, Delay], order: in
         elif are_synchronised(graph, sharp):  # between atoms alone, the state classes would have decided
             shares.append(max(peaks.values()))
     return sum(shares)
-
-
-def unseen_wins(graph: MarkingGraph, fitted: Mapping[int, Delay], order: int, time: float) -> float:
-    """How often, in so much time, the true delays may win races that are over within a stage."""
-    wins = 0.0
-    for t, delay in fitted.items():
-        pace = max(speeds_of(graph, t))
-        wins += lost_wins(graph, t, delay, pace, stage_of(delay, order) / pace, time)
-    return wins
 
 
 def is_sharp(delay: Delay, order: int) -> bool:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,7 @@ from symspn.errors import LimitError, quoted
 from symspn.methods.base import Times
 from symspn.methods.expansion import phase_type
 from symspn.methods.expansion.discretization import Expansion
-from symspn.methods.expansion.misfit import is_sharp, unresolved_share, unseen_wins
+from symspn.methods.expansion.misfit import is_sharp, unresolved_share
 from symspn.methods.problem import Problem
 from symspn.methods.refining import Refining
 from symspn.model.columns import Column
@@ -32,6 +33,7 @@ from symspn.numeric.markov import Floats
 from symspn.process.delay import Delay, listed_laws, speeds_of
 from symspn.process.outputs import Outputs, floats
 from symspn.process.transforms.peaks import is_blurred
+from symspn.process.wins import Races
 from symspn.statespace.cascade import are_synchronised
 from symspn.statespace.rewards import Reward
 from symspn.statespace.subordinated import Subordinated
@@ -50,7 +52,8 @@ class _Phase(Expansion):
         super().__init__(problem, passage)
         laws = listed_laws(self.graph)
         inexact = [t for t, delay in self.delays.items() if not phase_type.is_phase_type(delay, self.scope)]
-        self._fitted = {t: Delay(Race({(t,): laws[t]}), self.scope) for t in inexact}
+        self._numeric = {t: Delay(Race({(t,): laws[t]}), self.scope) for t in self.delays if inexact}
+        self._fitted = {t: self._numeric[t] for t in inexact}
         self.is_exact = not inexact
         self.fixed = problem.options.order
         self._starting_at_once = [t for t in inexact if any(piece.low == 0 for piece in laws[t].pieces)]
@@ -144,12 +147,21 @@ class _Phase(Expansion):
         def with_misfit(order: int) -> Estimate:
             values, errors = solve(order)
             share = unresolved_share(self.graph, self._fitted, order)
-            share += SAFETY * unseen_wins(self.graph, self._fitted, order, self._longest) * self._rounds
+            share += SAFETY * self._lost_wins(order) * self._rounds
             sizes = np.maximum(self._sizes, np.where(np.isinf(values), 0, np.abs(values)))
             self.blur = share * sizes + self._hidden + self._smoothed
             return Estimate(values, errors)
 
         return super().limit(with_misfit, tolerance, widened)
+
+    @cached_property
+    def _races(self) -> Races:
+        return Races(self.graph, self._numeric)
+
+    def _lost_wins(self, order: int) -> float:
+        """Within the longest delay."""
+        stages = {t: phase_type.stage_of(x, order) / max(speeds_of(self.graph, t)) for t, x in self._fitted.items()}
+        return sum(self._races.lost_wins(t, float(stage), self._longest) for t, stage in stages.items())
 
     def in_time(self, solve: Callable[..., tuple[Floats, Floats]], times: Times, tolerance: float) -> Limit:
         found = super().in_time(solve, times, tolerance)

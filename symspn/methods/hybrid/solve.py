@@ -24,9 +24,9 @@ from symspn.numeric.legendre import NODES, WEIGHTS, values_at
 from symspn.numeric.markov import Floats
 from symspn.process import stepping
 from symspn.process.delay import FAR, Delay, common_step, listed_laws, speeds_of
-from symspn.process.hidden import lost_wins
 from symspn.process.outputs import Outputs, floats
 from symspn.process.transforms.peaks import is_blurred
+from symspn.process.wins import Races
 from symspn.statespace.cascade import are_synchronised
 from symspn.statespace.timed import Timing
 
@@ -131,6 +131,7 @@ class Plan:
         # The least probability, within the longest delay, of a change that the long run may hang on.
         self.slowest = min([1, *rates, *(_SLOWEST_MODE * probability for probability in branches if probability)])
         self._rounds = _FEWEST_ROUNDS
+        self._races = Races(graph, dict(zip(semantics.general, self._delays, strict=True)))
         self._sharpest: dict[int, Floats] = {}
 
     @cached_property
@@ -290,9 +291,8 @@ class Plan:
 
     def lost_wins(self, fineness: int) -> float:
         """How often, within the longest delay, the clocks may win a race that no tick comes in time to show."""
-        graph = self.blocks.graph
-        clocks = zip(graph.semantics.general, self._delays, self._fastest, strict=True)
-        return sum(lost_wins(graph, t, delay, pace, self.step / fineness, self.longest) for t, delay, pace in clocks)
+        step = float(self.step / fineness)
+        return sum(self._races.lost_wins(t, step, self.longest) for t in self.blocks.graph.semantics.general)
 
     def seconds_for(self, grid: Grid) -> float:
         """A forecast for the long run, from the rounds that the grid before took."""

@@ -12,10 +12,9 @@ from contextlib import contextmanager
 import numpy as np
 
 from symspn.allowance import allowance, seconds_left
-from symspn.errors import LimitError, NoAnswerError, quoted
 from symspn.methods.base import Found, Method, Solution, Times
 from symspn.methods.foregone import foregone_curves, foregone_in_long_run
-from symspn.methods.measures import impulse_note, steady_measures, transient_measures
+from symspn.methods.measures import impulse_note, rough_steady_measures, transient_measures
 from symspn.methods.problem import Problem
 from symspn.methods.simulation.curves import advance, curves
 from symspn.methods.simulation.jobs import DEFAULT_TOLERANCE, Effort, Job, marking_shares
@@ -63,7 +62,9 @@ class Simulation(Method):
             found |= known
             if timing is not None and certain is not None:
                 shares = marking_shares(problem, timing.graph.tokens[:, certain > 0])
-        return _solution(problem, effort, _steady_measures(problem, found), list(timings.values()), shares)
+        return _solution(
+            problem, effort, rough_steady_measures(problem, found, "the simulation"), list(timings.values()), shares
+        )
 
     def transient(self, problem: Problem, times: Times, tolerance: float) -> Solution:
         found: Found = {}
@@ -108,27 +109,6 @@ def _one_of(count: int) -> Iterator[None]:
     """The jobs that are left share the allowance."""
     with allowance(seconds_left() / count):
         yield
-
-
-def _steady_measures(problem: Problem, found: Found) -> dict[str, Estimate]:
-    """A measure that is undefined somewhere in the intervals, such as a ratio, has an infinite error."""
-    try:
-        return steady_measures(problem, found)
-    except NoAnswerError:
-        if not any(error for _, error in found.values()):
-            raise
-    # A transient leaves such a measure undefined, and the others as they are.
-    points = {key: Estimate(np.array([value]), np.array([error])) for key, (value, error) in found.items()}
-    wide = transient_measures(problem, points)
-    centres = transient_measures(problem, {key: point._replace(error=np.zeros(1)) for key, point in points.items()})
-    if unknown := [
-        name for name, (value, _) in centres.items() if not np.isfinite(value[0]) and np.isnan(wide[name].value[0])
-    ]:
-        raise LimitError(
-            f"the simulation has seen too little to give {quoted(unknown)} a value; use an analytic method"
-        )
-    errors = {name: np.inf if np.isnan(value + error)[0] else float(error[0]) for name, (value, error) in wide.items()}
-    return {name: Estimate(float(value[0]), errors[name]) for name, (value, _) in centres.items()}
 
 
 def _solution(
