@@ -41,6 +41,7 @@ _SIZE_OF_ZERO = Fraction(1, 1000)  # a guess at the scale of a parameter that is
 _CENTRE_SHARE = 0.35  # empirical: of the time for a small net, what the measures themselves may take
 _LEAST_FOR_A_FORM = 1.0  # empirical, in seconds: differences would take about as long
 _LEAST_FOR_A_POINT = 0.3  # empirical, in seconds: three coarse grids, or a short simulation
+_SIMULATED = 1e-2  # the tolerance that such a simulation meets
 _POINTS = 5  # the four of the first round of noisy differences, and one that runs out of time
 
 
@@ -253,14 +254,15 @@ def _by_formula(free: Problem, name: str) -> dict[str, _Slope] | None:
 def _attempts(job: Job, state: SteadyState, seconds: float) -> list[Job]:
     """The ways to solve a point nearby, in turn. `seconds` are for all the points."""
 
-    def by(method: str, seconds: float) -> Job:
-        return replace(job, options=replace(job.options, method=method), seconds=seconds)
+    def by(method: str, seconds: float, tolerance: float | None = job.options.tolerance) -> Job:
+        return replace(job, options=replace(job.options, method=method, tolerance=tolerance), seconds=seconds)
 
     each = max(_LEAST_FOR_A_POINT, seconds / _POINTS)
     if seconds == math.inf:  # the methods that failed at the centre are skipped
         return [by(state.method, each) if state.approximate else job]
     if state.approximate:
-        return [by(state.method, each), by("simulation", each), by("simulation", 4 * each), job]
+        tolerance = _SIMULATED * math.sqrt(_LEAST_FOR_A_POINT / each)  # so that a simulation uses its time
+        return [by(state.method, each), by("simulation", each, tolerance), by("simulation", 4 * each), job]
     if state.method == "symbolic":  # floats are far quicker, and sharp differences need exact values
         return [by("symbolic", each / 2), by("embedded", math.inf), job]
     return [job]

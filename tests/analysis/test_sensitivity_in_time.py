@@ -12,7 +12,7 @@ from tests.helpers import net_of
 @pytest.mark.hurried
 @pytest.mark.filterwarnings("ignore::symspn.SymspnWarning")
 def test_a_grid_that_is_too_slow_nearby_makes_way(monkeypatch):
-    """The cycles are independent, so the measure is 1/(2*(1 + d))."""
+    """The guard always holds, but keeps the net whole. The cycles are independent, so the measure is 1/(2*(1 + d))."""
     steady = Hybrid.steady
     finished = []
 
@@ -26,7 +26,7 @@ def test_a_grid_that_is_too_slow_nearby_makes_way(monkeypatch):
         "a": ("Uniform(0, 2)", "p", "p0"),
         "b": ("Exp(1/d)", "p0", "p"),
         "c": ("Uniform(0, 2)", "q", "q0"),
-        "e": ("Exp(1)", "q0", "q"),
+        "e": ("Exp(1)", "q0", "q", {"guard": "p + p0 == 1"}),
     }
     net = net_of({"p": 1, "p0": 0, "q": 1, "q0": 0}, transitions, {"m": "P(p + q == 2)"}, {"d": 1})
     result = spn.sensitivity(net)

@@ -84,6 +84,13 @@ def test_a_simulated_mean_time_doubts_a_heavy_tail(briefly, more, truth):
     assert covers(spn.steady_state(model, method="simulation"), truth)
 
 
+def test_a_simulation_that_cannot_get_there_gives_the_range(briefly):
+    found = spn.transient(
+        net({"t": ("Det(1)", "a", "b"), "u": ("Exp(1)", "b", "a")}, "P(a == 1)", "a"), [1e9], method="simulation"
+    )
+    assert (found["m"], found.error["m"]) == (0.5, 0.5)
+
+
 def test_a_grid_leaps_to_a_late_time():
     """The token spends 0.7 of each unit of time in b, where it dies at the rate 1e-7."""
     transitions = {"t": ("Det(0.3)", "a", "b"), "u": ("Det(0.7)", "b", "a"), "die": ("Exp(1e-7)", "b", [])}

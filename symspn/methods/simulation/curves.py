@@ -41,10 +41,10 @@ def curves(outlook: Outlook, times: Times, effort: Effort, executor: Any) -> Est
     if effort.is_hurried:
         simulated = SimulatedCurves(outlook, times, _PILOT, effort.is_brief)
         began = processor_time()
-        samples, tally = simulated.batch(0)
-        if tally.unfinished:
+        if (pilot := simulated.pilot()) is None:
             effort.notes.append(f"the simulation did not get to t = {float(times[-1]):g}, so the errors are ranges")
             return simulated.ranges()
+        samples, tally = pilot
         work = (
             job.brief_work if effort.is_brief else tally.work * seconds_left() / 2 / (processor_time() - began + 1e-6)
         )
@@ -166,6 +166,16 @@ class SimulatedCurves:
         """Where rewards that were not seen make most of the error."""
         beyond = self._beyond(plain, tally)
         return (beyond > estimate.error / 3) & (beyond > 2 * plain.unseen(self._units))
+
+    def pilot(self) -> Batch | None:
+        """The first batch; None if the time or the limit on events ends it early. A check then has nothing to say."""
+        try:
+            samples, tally = self.batch(0)
+        except LimitError:
+            if self._is_brief:
+                raise
+            return None
+        return None if tally.unfinished else (samples, tally)
 
     def ranges(self) -> Estimate:
         """What is known without a simulation."""
