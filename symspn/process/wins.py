@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from symspn.calculus.graphs import Mask
+from symspn.calculus.graphs import Mask, reachable
 from symspn.numeric.markov import Floats, csr_from_triplets
-from symspn.process.delay import Delay, speeds_of
+from symspn.process.delay import FAR, Delay, speeds_of
 from symspn.process.outputs import floats
 from symspn.statespace.graph import MarkingGraph
 
@@ -37,7 +37,8 @@ class Races:
         """How often a clock may fire before a rival that is far briefer than the step.
 
         Against the rate r the probability of that is about the mean of the distribution function over the first 2/r.
-        The count is for a `time` in which the race is run once, or as often as other events start it.
+        If another clock starts the race, it may be that of any age. The count is for a `time` in which the race is run
+        once, or as often as other events start it.
         """
         graph = self._graph
         if np.bincount(graph.source, self._rates).max(initial=0) * step <= _OUTRUN:
@@ -45,12 +46,27 @@ class Races:
         if t not in self._against:
             self._against[t] = np.bincount(graph.source, self._rates * self._conflicts_with(t), len(graph))
         against = self._against[t]
-        if not len(fast := against[against * step > _OUTRUN]):
+        is_fast = against * step > _OUTRUN
+        if not is_fast.any():
             return 0
+        fast = against[is_fast]
+        delay = self._delays[t]
         age = 2 * max(speeds_of(graph, t)) / Fraction(fast.min())
+        wins = max(0, delay.rounded_up(age) / float(age))
+        if (is_fast & self._entered_late(t, step)).any():
+            wins = max(wins, _heaviest(delay, float(age)))
         starts = self._rates[~graph.enabled[t][graph.source] & graph.enabled[t][graph.target]]
-        races = max(1, min(starts.max(initial=0), fast.max()) * time)
-        return float(races * max(0, self._delays[t].rounded_up(age) / float(age)))
+        return float(wins * max(1, min(starts.max(initial=0), fast.max()) * time))
+
+    def _entered_late(self, t: int, step: float) -> Mask:
+        """The markings that follow within a step of a general firing, through which the clock has kept running."""
+        graph = self._graph
+        general = graph.semantics.general
+        servers = graph.semantics.busy_clocks(graph.tokens)[general.index(t)]
+        goes_on = servers[graph.source] > (graph.via == t)
+        first = graph.target[np.isin(graph.via, general) & goes_on]
+        is_brief = goes_on & (graph.vanishing[graph.source] | (self._rates * step > 1))
+        return reachable(len(graph), graph.source[is_brief], graph.target[is_brief], first)
 
     def _conflicts_with(self, t: int) -> Mask:
         """The edges that may disable a transition, or whose order with it shows in the marking or in what fires."""
@@ -91,3 +107,13 @@ class Races:
         still = np.setdiff1d(np.arange(len(graph)), graph.source[edges])
         rows = np.append(graph.source[edges], still)
         return csr_from_triplets(np.ones(len(rows)), rows, np.append(graph.target[edges], still), (len(graph),) * 2)
+
+
+def _heaviest(delay: Delay, width: float) -> float:
+    """About the most that the density has within so much age."""
+    masses = [0.0]
+    for stretch in (stretch for stretch in delay.stretches if stretch.has_density):
+        table = stretch.tabulators[0](stretch.extent(FAR))
+        masses.append(table.integrals(np.array([width]))[0, 0])
+        masses += [series[0, 0] * min(width, length) for _, length, series in table.panels()]
+    return float(max(masses))

@@ -127,6 +127,12 @@ def test_a_grid_doubts_an_order_that_disables_nothing(more, measure):
     assert covers(spn.transient(net(transitions, measure, "ay"), [1], method="hybrid", step=1 / 16), 1 / 2000)
 
 
+def test_a_grid_doubts_a_brief_window_that_another_clock_opens():
+    """The density is 2 while the window is open, which is for 1/900 on average."""
+    race = {"own": ("Uniform(0.5, 1)", "a", "b"), "open": ("Det(0.5)", "s", "u"), "shut": ("Exp(900)", ["u", "a"], "v")}
+    assert covers(spn.transient(net(race, "P(b == 1)", "as"), [1.25], method="hybrid", step=1 / 32), 2 / 900)
+
+
 def test_a_ratio_of_rough_values_is_not_undefined(monkeypatch):
     monkeypatch.setattr(_Hybrid, "_lost_spread", lambda *_: 10)
     cycle = {"t": ("Uniform(0, 2)", "a", "b"), "u": ("Exp(1)", "b", "a")}
