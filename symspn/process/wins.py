@@ -52,21 +52,25 @@ class Races:
         fast = against[is_fast]
         delay = self._delays[t]
         age = 2 * max(speeds_of(graph, t)) / Fraction(fast.min())
-        wins = max(0, delay.rounded_up(age) / float(age))
-        if (is_fast & self._entered_late(t, step)).any():
-            wins = max(wins, _heaviest(delay, float(age)))
-        starts = self._rates[~graph.enabled[t][graph.source] & graph.enabled[t][graph.target]]
-        return float(wins * max(1, min(starts.max(initial=0), fast.max()) * time))
 
-    def _entered_late(self, t: int, step: float) -> Mask:
-        """The markings that follow within a step of a general firing, through which the clock has kept running."""
+        def races(edges: Mask) -> float:
+            return float(max(1, min(self._rates[edges].max(initial=0), fast.max()) * time))
+
+        starts = ~graph.enabled[t][graph.source] & graph.enabled[t][graph.target]
+        wins = races(starts) * max(0, delay.rounded_up(age) / float(age))
+        if (late := self._leading_soon_to(is_fast, t, step)).any():
+            wins = max(wins, races(late) * _heaviest(delay, float(age)))
+        return wins
+
+    def _leading_soon_to(self, markings: Mask, t: int, step: float) -> Mask:
+        """The general firings that one of the markings may follow within a step, while the clock keeps running."""
         graph = self._graph
         general = graph.semantics.general
         servers = graph.semantics.busy_clocks(graph.tokens)[general.index(t)]
         goes_on = servers[graph.source] > (graph.via == t)
-        first = graph.target[np.isin(graph.via, general) & goes_on]
         is_brief = goes_on & (graph.vanishing[graph.source] | (self._rates * step > 1))
-        return reachable(len(graph), graph.source[is_brief], graph.target[is_brief], first)
+        is_near = reachable(len(graph), graph.target[is_brief], graph.source[is_brief], np.flatnonzero(markings))
+        return np.isin(graph.via, general) & goes_on & is_near[graph.target]
 
     def _conflicts_with(self, t: int) -> Mask:
         """The edges that may disable a transition, or whose order with it shows in the marking or in what fires."""
