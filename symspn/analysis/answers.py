@@ -96,4 +96,4 @@ def _when(times: Times | None, chosen: Mask) -> str:
         return ""
     if chosen.mean() > 1 / 2:
         return f" but{_when(times, ~chosen)}"
-    return " at t = " + ", ".join(f"{float(times[k]):.10g}" for k in np.flatnonzero(chosen))
+    return " at t = " + ", ".join(f"{float(times[k]):.10g}" for k in np.flatnonzero(chosen).tolist())

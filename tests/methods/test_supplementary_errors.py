@@ -76,8 +76,8 @@ def test_uniformization_bounds_the_integral_of_a_rare_event():
 
 
 def test_a_stiff_net_with_an_erlang_delay_is_squared():
-    """Beside a fast switch, which does not touch it."""
-    switch = {"on": ("Exp(1e4)", (), "s", {"inhibit": "s"}), "off": ("Exp(5e3)", "s", ())}
+    """Beside a fast switch, which does not touch it. The guard always holds, but keeps the net whole."""
+    switch = {"on": ("Exp(1e4)", (), "s", {"inhibit": "s"}), "off": ("Exp(5e3)", "s", (), {"guard": "a < 2"})}
     net = net_of({"a": 1, "s": 0}, {"t": ("Erlang(2, 1e-8)", "a", ()), **switch})
     found = spn.transient(net, [1e8, 3e9], measures={"m": "P(a == 1 and s == 1)"})
     assert found.method == "phase"

@@ -146,8 +146,8 @@ class _Phase(Expansion):
     def limit(self, solve: Solver, tolerance: float, widened: Widener = as_they_are) -> Limit:
         def with_misfit(order: int) -> Estimate:
             values, errors = solve(order)
-            share = unresolved_share(self.graph, self._fitted, order)
-            share += SAFETY * self._lost_wins(order) * self._rounds
+            wins = SAFETY * self._lost_wins(order) * self._rounds
+            share = unresolved_share(self.graph, self._fitted, order) + wins
             sizes = np.maximum(self._sizes, np.where(np.isinf(values), 0, np.abs(values)))
             self.blur = share * sizes + self._hidden + self._smoothed
             return Estimate(values, errors)

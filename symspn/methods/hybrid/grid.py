@@ -92,8 +92,8 @@ class Grid:
         self._outflow = {shape: events.uses.sum(axis=1) for shape, events in blocks.exponential.items()}
         self._rate = max((outflow.max() for outflow in self._outflow.values()), default=0)
         mean = self._rate * float(step)
-        events = self._rate * horizon if horizon < math.inf else 0
-        lost = _LOST_IF_CLOCKED if blocks.is_clocked else max(_LOST_IF_CLOCKED, _LOST / max(1, events / _SOME_EVENTS))
+        jumps = self._rate * horizon if horizon < math.inf else 0
+        lost = _LOST_IF_CLOCKED if blocks.is_clocked else max(_LOST_IF_CLOCKED, _LOST / max(1, jumps / _SOME_EVENTS))
         self.lost = lost * min(1, mean)  # at most, in each step
         terms = poisson_terms(mean, self.lost)
         self._poisson = poisson(mean, terms)
