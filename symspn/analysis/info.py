@@ -188,7 +188,8 @@ def _of_whole(problem: Problem) -> Info:
             demand_finite_mean_period(Subordinated(graph, period))
     except UnsolvableError as error:
         obstacle = str(error)
-    classes = closed_classes(len(graph), graph.source, graph.target)
+    allowed = graph.allowed()
+    classes = closed_classes(len(graph), graph.source[allowed], graph.target[allowed])
     return Info(
         problem.net.name,
         found.name if problem.levels is None else f"fluid, over a discrete part that is {found.name}",

@@ -200,7 +200,7 @@ def _of_markings(problem: Problem) -> Diagram:
         line = "dashed" if graph.vanishing[k] else "bold" if k in dominant else "solid"
         diagram.add(Node("rounded", fill="#dbe9f6" if k in dominant else "white", line=line, inside=text))
     diagram.arrows.append(Arrow(diagram.add(Node("circle", (5, 5), "black")), 0))
-    for source, target, t in np.column_stack([graph.source, graph.target, graph.via]).tolist():
+    for source, target, t in np.column_stack([graph.source, graph.target, graph.via])[graph.allowed()].tolist():
         label = diagram.add(Node("none", inside=shorten(transitions[t].name, 24)))
         style = "", 1.7 if transitions[t].is_general else 0.8, target < source
         diagram.arrows += [Arrow(source, label, "none", *style), Arrow(label, target, "normal", *style)]

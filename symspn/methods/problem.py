@@ -23,6 +23,7 @@ from symspn.model.measures import Measures, without_totals
 from symspn.model.net import Net
 from symspn.model.primitives import MeanTimeTo, Throughput, TotalCdf, kind_of
 from symspn.model.scope import Scope
+from symspn.statespace.bounded import explore_in_time
 from symspn.statespace.graph import MarkingGraph, explore
 from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods, find_periods, without_constant_samples
@@ -166,14 +167,19 @@ class Problem:
     def graph(self, passage: Expression | None = None, limit: int | None = None) -> MarkingGraph:
         """Of the whole net; or up to the target of a passage, beyond which the net may do what it likes."""
         if passage not in self._graphs:
-            limit = limit or self.options.max_markings
             if passage is None:
-                self._graphs[passage] = explore(self.semantics, limit=limit)
+                self._graphs[passage] = self._explored(None, limit)
             else:
                 with located("measures", self.measures.user_of(passage)):
-                    self._graphs[passage] = explore(self.semantics, self.lowered(passage).operands[0], limit)
+                    self._graphs[passage] = self._explored(self.lowered(passage).operands[0], limit)
                 self._warn_if_only_vanishing(passage)
         return self._graphs[passage]
+
+    def _explored(self, stop: Expression | None, limit: int | None) -> MarkingGraph:
+        most = limit or self.options.max_markings
+        if self.levels is not None:  # bands are crossed at times that no zone holds
+            return explore(self.semantics, stop, most)
+        return explore_in_time(self.semantics, stop, most, is_probe=most < self.options.max_markings)
 
     def periods(self, passage: Expression | None = None, limit: int | None = None) -> Periods:
         if passage not in self._periods:

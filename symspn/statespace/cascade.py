@@ -38,6 +38,7 @@ class Move(NamedTuple):
     target: int
     pace: float
     edge: int
+    is_ruled_out: bool = False
 
 
 class Node(NamedTuple):
@@ -97,13 +98,17 @@ class GraphMarkings:
         self.semantics = graph.semantics
         self._graph = graph
         self._pace = pace
+        self._ruled_out = set(graph.ruled_out.tolist())
         self.busy_servers = graph.semantics.busy_clocks(graph.tokens)
         self.stops = bool(graph.stopped.any())
         self.moves = cache(self._moves)
 
     def _moves(self, marking: int) -> Sequence[Move]:
         graph = self._graph
-        return [Move(int(graph.via[e]), int(graph.target[e]), float(self._pace[e]), e) for e in graph.edges_of(marking)]
+        return [
+            Move(int(graph.via[e]), int(graph.target[e]), float(self._pace[e]), e, e in self._ruled_out)
+            for e in graph.edges_of(marking)
+        ]
 
     def busy(self, marking: int) -> Sequence[int] | None:
         return None if self._graph.stopped[marking] else self.busy_servers[:, marking].tolist()
@@ -199,7 +204,7 @@ class Cascades:
     def _fired(self, state: _State, move: Move) -> _State:
         """The state after a firing. Of the transition's own clocks, it uses up the oldest that is due."""
         busy = self._markings.busy(move.target)
-        if busy is None:
+        if busy is None or move.is_ruled_out:
             return _State(move.target, ((),) * len(self.general))
         clocks = []
         for t, held, servers in zip(self.general, state.clocks, busy, strict=True):
@@ -232,8 +237,9 @@ class Cascades:
             drawn = list(due.values()) if self._favoured is None else [list(due.values())[self._favoured]]
             return [self._step(state, move, 1 / len(drawn)) for move in drawn]
         classes = self._semantics.contenders(due)
+        typical = self._semantics.scope.typical
         return [
-            self._step(state, due[t], float(share) / len(classes), rivals[0], is_ranked=len(classes) < len(due))
+            self._step(state, due[t], typical(share) / len(classes), rivals[0], is_ranked=len(classes) < len(due))
             for rivals in classes
             for t, share in self._semantics.shares(rivals, self._markings.tokens_of(state.marking)).items()
         ]

@@ -24,7 +24,7 @@ import numpy as np
 
 from symspn.calculus.rounding import exact
 from symspn.statespace import zones
-from symspn.statespace.cascade import FRESH, RESTARTED, Cascade, Cascades, GraphMarkings, Move, Node, Outcome
+from symspn.statespace.cascade import FRESH, RESTARTED, Cascade, Cascades, GraphMarkings, Markings, Move, Node, Outcome
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.support import Part, hull, parts_of, stated_ends
 from symspn.statespace.zones import ANY_TIME, Span, Zone
@@ -65,28 +65,12 @@ class StateClasses:
 
     def __init__(self, graph: MarkingGraph, most_parts: int, loose: Collection[int] = ()) -> None:
         semantics = graph.semantics
-        self.is_exact = True
-        self.has_ties = False
-        self._general = semantics.general
-        self._markings = GraphMarkings(graph, graph.pace.map(float, float))
         self._pace = graph.pace
-        self._parts = {t: parts_of(law) for t, law in semantics.laws.items()}
-        for t, parts in self._parts.items():
-            if len(parts) > most_parts or (parts and t in loose):
-                self._parts[t] = (hull([*parts, _FREE] if t in loose else parts),)
-                self.is_exact = False
-        # Among the atoms of a range, two clocks can tie although the zone does not fix their difference.
-        self._hides_atoms = any(p.has_atoms and p.low < p.high for parts in self._parts.values() for p in parts)
-        self.is_exact &= not self._hides_atoms
+        supports = {t: parts_of(law) for t, law in semantics.laws.items()}
+        widened = {t: (hull([*supports[t], _FREE]),) for t in loose if supports[t]}
         at_once = {t: sum(float(mass) for at, mass in law.impulses if at == 0) for t, law in semantics.laws.items()}
-        at_once |= {t: 1.0 for t, parts in self._parts.items() if not parts}
-        rule = Cascades(self._markings, at_once, forgetful=semantics.constant_samples())
-        self._start = rule.start
-        self._exponential = cache(rule.exponential)
-        self._after = cache(rule.after)
-        self._when_due = cache(rule.when_due)
-        self._slots = cache(self._slots_of)
-        self._span = cache(self._span_of)
+        self._prepare(GraphMarkings(graph, graph.pace.map(float, float)), supports | widened, at_once, most_parts)
+        self.is_exact &= not widened
         paces = graph.pace.at(np.flatnonzero(np.isin(graph.via, self._general))).values
         ends = {end for parts in self._parts.values() for part in parts for end in part[:2] if end < math.inf}
         # Rounded roots do not divide exactly, as in 2/√2 = √2, so the stated numbers are divided first.
@@ -98,6 +82,32 @@ class StateClasses:
             for end in stated_ends(law)
         }
         self._per_unit = math.lcm(*(self._time(end, exact(pace)).denominator for end in ends for pace in set(paces)))
+
+    def _prepare(
+        self, markings: Markings, supports: dict[int, tuple[Part, ...]], at_once: dict[int, float], most_parts: int
+    ) -> None:
+        """All but the unit of time."""
+        semantics = markings.semantics
+        self.is_exact: bool = True
+        self.has_ties = False
+        self._general = semantics.general
+        self._markings = markings
+        self._parts = supports
+        for t, parts in self._parts.items():
+            if len(parts) > most_parts:
+                self._parts[t] = (hull(parts),)
+                self.is_exact = False
+        # Among the atoms of a range, two clocks can tie although the zone does not fix their difference.
+        self._hides_atoms = any(p.has_atoms and p.low < p.high for parts in self._parts.values() for p in parts)
+        self.is_exact &= not self._hides_atoms
+        at_once |= {t: 1.0 for t, parts in self._parts.items() if not parts}
+        rule = Cascades(self._markings, at_once, forgetful=semantics.constant_samples())
+        self._start = rule.start
+        self._exponential = cache(rule.exponential)
+        self._after = cache(rule.after)
+        self._when_due = cache(rule.when_due)
+        self._slots = cache(self._slots_of)
+        self._span = cache(self._span_of)
 
     def initial(self) -> Iterator[Successor]:
         nothing = StateClass(Node(0, ((),) * len(self._general)), (), zones.NO_CLOCKS)
@@ -140,13 +150,16 @@ class StateClasses:
     def _slots_of(self, node: Node) -> list[tuple[int, Fraction]]:
         """The transition of each slot, and its speed, which is 0 unless it runs."""
         moves = [move for move in self._markings.moves(node.marking) if move.transition in self._general]
-        speeds = {move.transition: exact(self._pace[move.edge]) for move in moves}
-        busy = self._markings.busy_servers[:, node.marking]
+        speeds = {move.transition: self._speed(move) for move in moves}
+        busy = self._markings.busy(node.marking) or [0] * len(self._general)
         return [
             (t, speeds.get(t, Fraction(0)) if k < servers and not is_due else Fraction(0))
             for t, held, servers in zip(self._general, node.slots, busy, strict=True)
             for k, is_due in enumerate(held)
         ]
+
+    def _speed(self, move: Move) -> Fraction:
+        return exact(self._pace[move.edge])
 
     def _landed(
         self, state: StateClass, zone: Zone, cascade: Cascade, move: Move | None, due: tuple[int, ...]

@@ -33,6 +33,7 @@ class Clocks:
             self.running[t] = np.zeros(len(graph), dtype=bool)
             self.running[t][graph.source[graph.via == t]] = True
             keeps = self.memory.outlives(t, graph.via, graph.enabled[t][graph.target])
+            keeps[graph.ruled_out] = False
             if not policy.keeps_sample:  # then it has nothing to keep where it was disabled
                 keeps &= graph.enabled[t][graph.source]
             running = np.flatnonzero(self.running[t])

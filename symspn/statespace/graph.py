@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +18,7 @@ from symspn.progress import progress
 from symspn.statespace.marking import Marking
 from symspn.statespace.packing import Packing, Seen, Words, distinct_keys, keys
 from symspn.statespace.semantics import Semantics
-from symspn.statespace.unbounded import refuse_if_pumped
+from symspn.statespace.unbounded import Races, overflow, refuse_if_pumped
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -29,10 +29,13 @@ _SMALL_LAYER = 200  # about the most markings that anyone reads through
 _FIRST_DEPTH = 64
 _FIRST_COUNT = 2000
 _GROWTH = 4
+_MOST_TIMED = 20_000  # markings: more than a search by state classes gets through
 
 
 class TooManyMarkingsError(LimitError):
-    """The search passed its limit."""
+    """The search passed its limit. `may_be_timed` says that the delays may rule out some of those markings."""
+
+    may_be_timed = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,10 @@ class MarkingGraph:
 
     Vanishing markings stay in the graph as states that take no time, with weights for rates. Each method
     eliminates them along with its other states, which takes care of loops and of symbolic weights.
+
+    A net that only its timing bounds has just the markings that the delays allow. A clock still has an edge wherever
+    it runs, and those along which it never fires are `ruled_out`. They lead to marking 0 and clear all clocks, so
+    they add no state and keep no period from ending. Since they never fire, the process is that of the net.
     """
 
     semantics: Semantics
@@ -53,6 +60,7 @@ class MarkingGraph:
     source: Indices
     target: Indices
     via: Indices
+    ruled_out: Indices = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
 
     def __len__(self) -> int:
         return self.tokens.shape[1]
@@ -60,6 +68,12 @@ class MarkingGraph:
     @property
     def tangible_count(self) -> int:
         return len(self) - int(self.vanishing.sum())
+
+    def allowed(self) -> Mask:
+        """The edges that are not ruled out."""
+        allowed = np.ones(len(self.via), dtype=bool)
+        allowed[self.ruled_out] = False
+        return allowed
 
     def marking(self, number: int) -> Marking:
         return self.semantics.marking(self.tokens[:, number])
@@ -156,14 +170,16 @@ class _Search:
                 next_depth = _GROWTH * len(self._layers)
                 next_count = _GROWTH * self._count
                 path, fired = self._longest_path()
-                refuse_if_pumped(self._semantics, path, fired, partial(self._semantics.firing, stop=self._stop))
+                refuse_if_pumped(self._semantics, self._stop, path, fired)
                 if self._count > limit:
                     place = list(self._semantics.places)[int((path[:, -1] - path[:, 0]).argmax())]
-                    raise TooManyMarkingsError(
+                    error = TooManyMarkingsError(
                         f"the net has more than {limit:,} markings, and place '{place}' is still growing; "
                         "bound it with an inhibitor arc, raise the limit with --max-markings, "
                         "or use --method simulation"
                     )
+                    error.may_be_timed = self._may_be_timed()
+                    raise error
         source, target, via = (np.concatenate(part) for part in zip(*self._edges, strict=True))
         vanishing, stopped = (np.concatenate(part) for part in zip(*self._flags, strict=True))
         kind = np.min_scalar_type(-int(self._packing.capacity.max()) - 1)
@@ -200,13 +216,17 @@ class _Search:
             most = np.maximum(most, after.max(axis=1))
         if (most > self._packing.capacity).any():
             if most.max() >= MOST_TOKENS:
-                place = list(self._semantics.places)[int(most.argmax())]
-                raise LimitError(f"the net is unbounded: place '{place}' grows past {MOST_TOKENS:.1e} tokens; bound it")
+                raise overflow(self._semantics, int(most.argmax()), self._may_be_timed())
             self._repack(Packing(np.maximum(most, self._packing.capacity)))
         successors = self._layers[-1].take(position, axis=1) + self._steps.take(via, axis=1)
         for t, after in computed.items():
             successors[:, via == t] = self._packing.pack(after)
         return successors
+
+    def _may_be_timed(self) -> bool:
+        """Whether the delays may decide a race in one of the first markings."""
+        first = np.concatenate([layer[:, :_MOST_TIMED] for layer in self._layers[:_MOST_TIMED]], axis=1)
+        return not Races(self._semantics, self._stop).are_open(self._packing.unpack(first[:, :_MOST_TIMED]))
 
     def _repack(self, packing: Packing) -> None:
         self._layers = [packing.pack(self._packing.unpack(layer)) for layer in self._layers]

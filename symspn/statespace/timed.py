@@ -168,7 +168,7 @@ def _rules_nothing_out(graph: MarkingGraph) -> bool:
 
 def _untimed(graph: MarkingGraph, possible: Mask | None = None) -> Timing:
     """From the markings alone, and those edges that are not known to be impossible."""
-    possible = np.ones(len(graph.via), dtype=bool) if possible is None else possible
+    possible = graph.allowed() if possible is None else possible & graph.allowed()
     is_reached = np.isin(np.arange(len(graph)), np.append(graph.target[possible], 0))
     closed = []
     for markings in closed_classes(len(graph), graph.source[possible], graph.target[possible]):
@@ -275,7 +275,7 @@ def _checked(
         if len(members) > locked_classes and _is_locked(classes, found.__getitem__, states[members[0]], length):
             locked_classes = len(members)
     steps = [*first, *(step for steps in found.values() for step in steps)]
-    possible = np.isin(np.arange(len(graph.via)), _edges(graph, steps))
+    possible = np.isin(np.arange(len(graph.via)), _edges(graph, steps)) & graph.allowed()
     return Timing(
         graph,
         possible,

@@ -56,6 +56,14 @@ def includes(zone: Zone, other: Zone) -> bool:
     return all(a >= b for row, others in zip(zone, other, strict=True) for a, b in zip(row, others, strict=True))
 
 
+def tightened(zone: Zone) -> Zone:
+    """With each entry as tight as the others allow, by Floyd and Warshall's algorithm."""
+    for k in range(len(zone)):
+        onward = zone[k]
+        zone = tuple(tuple(min(old, plus(row[k], new)) for old, new in zip(row, onward, strict=True)) for row in zone)
+    return zone
+
+
 def is_independent(zone: Zone, i: int) -> bool:
     """Whether the zone says no more of this clock than its own span."""
     return zone == assembled(zone, [(zone[i][0], zone[0][i]) if k == i else k for k in range(1, len(zone))])

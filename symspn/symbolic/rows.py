@@ -133,7 +133,7 @@ def demand_finite_mean_period(process: Subordinated) -> None:
         if process.period.nested is not None and not process.is_concurrent:
             for inner in process.period.nested.dominated:
                 demand_finite_mean_period(Subordinated(process.graph, inner))
-        if not len(process.period.concluding):
+        if np.isin(process.period.concluding, process.graph.ruled_out).all():
             for law in process.race.outcomes.values():
                 law.moment(1, sp.S.Zero, partial(_demand_finite_delay, process.graph.semantics.scope))
 
