@@ -190,7 +190,9 @@ class Scope:
             self.assume_positive(found * difference)
         elif difference.free_symbols:
             self._conditions.pop(_positivity(difference, strict=False), None)
-            self.assume(sp.Eq(*sides(difference)) if right == 0 else sp.Eq(left, right))
+            equation = sp.Eq(*sides(difference)) if right == 0 else sp.Eq(left, right)
+            if not (equation.is_Relational and equation.reversed in self._conditions):
+                self.assume(equation)
         return found
 
     def settled(self, length: sp.Expr) -> sp.Expr:

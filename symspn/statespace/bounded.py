@@ -12,6 +12,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import math
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from symspn.errors import LimitError, quoted
+from symspn.model.columns import Tokens
 from symspn.model.expression import Expression
 from symspn.model.scope import Scope, ShapeParametersError
 from symspn.statespace import zones
@@ -27,7 +29,7 @@ from symspn.statespace.coded import CodedClasses, CoincidenceError, Supports, Un
 from symspn.statespace.graph import MarkingGraph, TooManyMarkingsError, explore
 from symspn.statespace.on_demand import OnDemand
 from symspn.statespace.semantics import Semantics
-from symspn.statespace.unbounded import PumpError, UnboundedError, shifts_for_ever, unbounded
+from symspn.statespace.unbounded import PumpError, shifts_for_ever, unbounded
 
 # Limits on work, in successors of classes, each of which takes about 50 µs.
 _MOST_STEPS = 20_000
@@ -37,6 +39,12 @@ _COMPARISONS_A_STEP = 8  # empirical: of two zones
 _MOST_CONDITIONS = 60  # before those that others imply are dropped; each takes some milliseconds
 _EXACT_MERGES = 4  # empirical: of the zones of one marking, before a bound that still grows is dropped
 _MOST_STRETCHES = 4  # that are tried as pumps at a time
+_MANY_ROUNDS = 8  # empirical: of every clock, over which a gain is no passing burst
+_DRIFT_SAMPLE = 32  # empirical: the zones of one marking in which a steady drift is looked for
+
+
+class _GrowingError(Exception):
+    """Tokens keep piling up while the clocks drift, so that no class repeats. It is not worth going on."""
 
 
 def explore_in_time(semantics: Semantics, stop: Expression | None, limit: int, is_probe: bool) -> MarkingGraph:
@@ -52,7 +60,7 @@ def explore_in_time(semantics: Semantics, stop: Expression | None, limit: int, i
         most_steps = _FEW_STEPS if is_probe and isinstance(error, TooManyMarkingsError) else _MOST_STEPS
         try:
             graph = _timed_graph(OnDemand(semantics, stop), most_steps)
-        except (UndecidedError, LimitError):
+        except (UndecidedError, _GrowingError, LimitError):
             raise _with_hint(error, semantics) from None
         if len(graph) > limit:
             raise TooManyMarkingsError(
@@ -169,6 +177,7 @@ class _Search:
         self._at_defaults = at_defaults
         self._fired: set[int] = set()
         self._seen: dict[Hashable, list[zones.Zone]] = defaultdict(list)
+        self._history: dict[Hashable, list[zones.Zone]] = defaultdict(list)
         self._waiting: list[tuple[int, int, _Visit]] = []
         self._tickets = itertools.count()
 
@@ -208,29 +217,52 @@ class _Search:
         if any(zones.includes(other, state.zone) for other in others):
             return None
         others[:] = [state.zone, *(other for other in others if not zones.includes(state.zone, other))]
+        history = self._history[state.node, state.clocks]
+        history.append(state.zone)
+        if not len(history) % _DRIFT_SAMPLE and _rounds_of_drift(history[-_DRIFT_SAMPLE:]) > self._steps_left:
+            raise UndecidedError
         return state
 
     def _refuse_if_pumped(self, last: _Visit) -> None:
         """A pump leads back to the same clocks with more tokens, and would do the same with any number more."""
         markings = self._markings
-        tokens = markings.tokens_of(last.state.node.marking)
-        edges: list[int] = []
-        tried = 0
+        semantics = markings.semantics
+        for first, gain, edges in itertools.islice(self._gaining_stretches(last), _MOST_STRETCHES):
+            fired = markings.by_transition(edges)
+            if not shifts_for_ever(semantics, markings.stop, fired, gain):
+                continue
+            if not _repeats(first, last.state):
+                raise _GrowingError if self._classes.is_exact else UndecidedError
+            if not self._classes.is_exact:  # widened classes may pump where the net does not
+                raise UndecidedError
+            raise unbounded(semantics, gain, list(fired), self._at_defaults)
+
+    def _gaining_stretches(self, last: _Visit) -> Iterator[tuple[StateClass, Tokens, set[int]]]:
+        """Each with its first class, its gain and its edges. It repeats, or else has grown over many rounds."""
+        markings = self._markings
+        end = last.state
+        tokens = markings.tokens_of(end.node.marking)
+        clocks = [t for t, slots in zip(markings.semantics.general, end.node.slots, strict=True) if slots]
+        edges: set[int] = set()
+        firings: Counter[int] = Counter()
+        jump = 1
         for visit in last.ancestors():
             state = visit.state
-            if state.clocks == last.state.clocks and zones.includes(last.state.zone, state.zone):
+            if state.node.slots == end.node.slots and state.node.marking != end.node.marking:
                 gain = tokens - markings.tokens_of(state.node.marking)
-                if gain.min() >= 0 and gain.any() and _kind_of(state) == _kind_of(last.state):
-                    fired = markings.by_transition(set(edges))
-                    if shifts_for_ever(markings.semantics, markings.stop, fired, gain):
-                        raise self._verdict(unbounded(markings.semantics, gain, list(fired), self._at_defaults))
-                    if (tried := tried + 1) == _MOST_STRETCHES:
-                        return
-            edges += visit.edges
+                has_grown = gain.max() >= _MANY_ROUNDS * jump and all(firings[t] >= _MANY_ROUNDS for t in clocks)
+                if gain.min() >= 0 and (has_grown or _repeats(state, end)):
+                    yield state, gain, edges
+            for edge in visit.edges:
+                firings[markings.move[edge].transition] += 1
+                if edge not in edges:
+                    edges.add(edge)
+                    jump = max(jump, markings.largest_change(edge))
 
-    def _verdict(self, error: UnboundedError) -> Exception:
-        """Classes that were widened may pump where the net does not."""
-        return error if self._classes.is_exact else UndecidedError()
+
+def _repeats(first: StateClass, last: StateClass) -> bool:
+    """Whether the clocks of the last class can do all that those of the first can."""
+    return first.clocks == last.clocks and zones.includes(last.zone, first.zone) and _kind_of(first) == _kind_of(last)
 
 
 def _kind_of(state: StateClass) -> Hashable:
@@ -239,13 +271,33 @@ def _kind_of(state: StateClass) -> Hashable:
     return state.node.slots, state.clocks, fixed
 
 
+def _rounds_of_drift(history: list[zones.Zone]) -> int:
+    """If these zones move by a fixed step, the rounds until a bound changes its sign and so the order of two clocks."""
+    rows = [[bound for row in zone for bound in row if bound < math.inf] for zone in history]
+    for lag in range(1, len(rows) // 4):
+        steps = {tuple(map(operator.sub, new, old)) for old, new in zip(rows, rows[lag:], strict=False)}
+        if len(steps) == 1:
+            pairs = zip(rows[-1], steps.pop(), strict=False)
+            return min((-bound // step for bound, step in pairs if bound * step < 0), default=0)
+    return 0
+
+
 class _WideningSearch(_Search):
     """Keeps one zone for each marking and set of clocks."""
 
     def __init__(self, markings: OnDemand, classes: CodedClasses, most_steps: int, at_defaults: bool) -> None:
         super().__init__(markings, classes, most_steps, at_defaults)
         self._merges: Counter[Hashable] = Counter()
+        self._widest: dict[Hashable, StateClass] = {}
         classes.loosen()
+
+    def run(self) -> set[int]:
+        """What a zone ruled out before it was widened needs no condition, so only the widest are asked."""
+        fired = super().run()
+        self._classes.reasons.clear()
+        for state in self._widest.values():
+            list(self._classes.successors(state))
+        return fired
 
     def _if_new(self, state: StateClass) -> StateClass | None:
         key = state.node, state.clocks
@@ -255,7 +307,8 @@ class _WideningSearch(_Search):
             return None
         self._seen[key] = [zone]
         self._merges[key] += 1
-        return state._replace(zone=zones.tightened(zone))
+        self._widest[key] = state._replace(zone=zones.tightened(zone))
+        return self._widest[key]
 
     def _merged(self, old: zones.Zone, new: zones.Zone, is_early: bool) -> zones.Zone:
         def bound(i: int, j: int) -> zones.Bound:

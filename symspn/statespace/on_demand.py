@@ -70,6 +70,10 @@ class OnDemand:
             sources[self.move[edge].transition].append(self.tokens_of(self.source[edge]))
         return {t: np.stack(columns, axis=1) for t, columns in sources.items()}
 
+    def largest_change(self, edge: int) -> int:
+        """In the tokens of one place."""
+        return int(np.abs(self.tokens_of(self.move[edge].target) - self.tokens_of(self.source[edge])).max())
+
     def _column(self, marking: int) -> Tokens:
         return self.tokens_of(marking)[:, None]
 

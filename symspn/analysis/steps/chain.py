@@ -113,7 +113,9 @@ class NumberedChain:
             t = int(graph.via[edge])
             pace = text.plain(self.derivation.problem.exported(graph.pace[edge]))
             detail = f" ({pace})" if t not in graph.semantics.general else f" (speed {pace})" * (pace != "1")
-            end = "runs, but is never first" if edge in graph.ruled_out else f"to {self.number[int(graph.target[edge])]}"
+            end = (
+                "runs, but is never first" if edge in graph.ruled_out else f"to {self.number[int(graph.target[edge])]}"
+            )
             found.append(f"{graph.semantics.transitions[t].name}{detail} {end}")
         return "; ".join(found)
 
