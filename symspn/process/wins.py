@@ -63,14 +63,14 @@ class Races:
         return wins
 
     def _leading_soon_to(self, markings: Mask, t: int, step: float) -> Mask:
-        """The general firings that one of the markings may follow within a step, while the clock keeps running."""
+        """The general firings elsewhere that one of the markings may follow within a step, while the clock runs on."""
         graph = self._graph
         general = graph.semantics.general
         servers = graph.semantics.busy_clocks(graph.tokens)[general.index(t)]
         goes_on = servers[graph.source] > (graph.via == t)
         is_brief = goes_on & (graph.vanishing[graph.source] | (self._rates * step > 1))
         is_near = reachable(len(graph), graph.target[is_brief], graph.source[is_brief], np.flatnonzero(markings))
-        return np.isin(graph.via, general) & goes_on & is_near[graph.target]
+        return np.isin(graph.via, general) & goes_on & is_near[graph.target] & ~markings[graph.source]
 
     def _conflicts_with(self, t: int) -> Mask:
         """The edges that may disable a transition, or whose order with it shows in the marking or in what fires."""

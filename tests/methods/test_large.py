@@ -127,7 +127,7 @@ def test_mean_time_by_iteration():
     """The third of independent arrivals, while the rest of the net moves."""
     net = model("kanban_det")
     net.place("count")
-    net.transition("tick", "Exp(2)", output="count", inhibit={"count": 3})
+    net.transition("tick", "Exp(2)", output="count", inhibit={"count": 3}, guard=" + ".join(net.places) + " >= 0")
     found = spn.steady_state(net, measures={"time": "MeanTimeTo(count == 3)"})
     assert "matrix-free" in found.reason
     agrees(found, "time", 1.5)

@@ -33,7 +33,7 @@ def two_cycles(first, second, back="Det(1)", **keys):
         "a": (first, "p", "q", keys.get("a", {})),
         "a2": (back, "q", "p"),
         "b": (second, "r", "s"),
-        "b2": (back, "s", "r"),
+        "b2": (back, "s", "r", {"guard": "p + q == 1"}),  # it always holds, and keeps the cycles in one subnet
     }
     return net_of({"p": 1, "q": 0, "r": 1, "s": 0}, transitions, {"both": "P(p + r == 2)", "rate": "X(a)"})
 

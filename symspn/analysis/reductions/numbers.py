@@ -44,7 +44,7 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
         states=None if None in states else sum(states),
         notes=tuple(dict.fromkeys(note for solution in solutions for note in solution.notes)),
         jumps=tuple(sorted({jump for solution in solutions for jump in solution.jumps})),
-        facts=roughest.solution.facts if len(answers) == 1 else {"methods": methods},
+        facts={**roughest.solution.facts, "methods": methods},
         is_approximate=roughest.solution.is_approximate,
         error_kind=weakest(solution.error_kind for solution in solutions),
     )
@@ -60,11 +60,16 @@ def solvable_factors(problem: Problem, transient: bool) -> list[Problem]:
 
 
 def _is_taken_whole(problem: Problem, transient: bool) -> bool:
-    """A method that is named takes a small net whole if it can, so that it is a check on the reduction too."""
-    name = problem.options.method
+    """A method that is named takes a small net whole if it can, so that it is a check on the reduction too.
+
+    A step, an order or a form of the chain is meant for the whole net as well.
+    """
+    options = problem.options
+    name = options.method
+    is_free = name == "auto" and options.step is None and options.order is None and options.chain == "auto"
     if problem.subnets.count < 2 or name == "simulation":
         return True
-    if name == "auto" or (tangible_count(problem, COUNTED_MARKINGS) or math.inf) > COUNTED_MARKINGS:
+    if is_free or (tangible_count(problem, COUNTED_MARKINGS) or math.inf) > COUNTED_MARKINGS:
         return False
     return _takes_all([problem], transient)
 

@@ -77,6 +77,8 @@ class Outlook:
         semantics = self.job.engine.semantics
         if self.twin is None or not semantics.transitions[t].policy.restarts:
             return 0
+        if self.job.passage is None and self.timing and not self._recurs(self.timing, t):
+            return 0  # however long it takes, it is over before the long run
         twin = self.twin
         servers = self.job.engine.cache.servers.array[: len(twin.occupied), semantics.general.index(t)]
         after = np.append(servers, servers.max())[twin.target]
@@ -84,6 +86,10 @@ class Outlook:
         # Only a sample that is kept can take ever longer.
         abandoned = tally.drawn[t] - tally.fired[t]
         return float(max(0, restarts - abandoned) / (tally.time @ servers or 1))
+
+    @staticmethod
+    def _recurs(timing: Timing, t: int) -> bool:
+        return any((timing.graph.via[part.edges] == t).any() for part in timing.closed)
 
     def _outlasts_all_but(self, heavy: list[int], t: int) -> bool:
         if self.timing is None:
