@@ -19,10 +19,12 @@ from symspn.analysis.derivation import Derivation
 from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.reductions.split import parts_of, tangible_count
 from symspn.analysis.signs import SignGuess
-from symspn.calculus.balls import FIRST_PRECISION, is_sharp, with_rising_precision
+from symspn.calculus.balls import FIRST_PRECISION, is_close, is_sharp, with_rising_precision
 from symspn.calculus.derivative import derivative
 from symspn.calculus.length import shortest
 from symspn.calculus.program import Program
+from symspn.calculus.renewal import Renewal
+from symspn.calculus.special import parts_of as parts_in
 from symspn.calculus.tidy import Tidy
 from symspn.errors import LimitError, ModelError
 from symspn.methods.problem import Problem
@@ -88,8 +90,13 @@ class Form:
         self.region = Region(problem.scope, axes)
         self.markings = tangible_count(problem, _SMALL_NET)
         # The ball of an integral is only as sure as its quadrature.
-        has_integrals = any(formula.has(sp.Integral) for formula in self.formulas.values())
-        self.error_kind: ErrorKind = "estimate" if has_integrals else "bound"
+        everything = sp.Tuple(*self.formulas.values())
+        self.error_kind: ErrorKind = "estimate" if everything.has(sp.Integral, Renewal) else "bound"
+        # A renewal function comes from floats. It is quick at many times, but not for many laws or in an integral.
+        self.has_floats = everything.has(Renewal)
+        laws = sp.Tuple(*(renewal.args[0] for renewal in parts_in(everything, Renewal)))
+        is_integrated = any(integral.has(Renewal) for integral in parts_in(everything, sp.Integral))
+        self.is_slow = is_integrated or not laws.free_symbols.isdisjoint(self.region.symbols)
         self._derivatives: dict[tuple[str, int], sp.Expr] = {}
 
     def derivative(self, name: str, axis: int) -> sp.Expr:
@@ -110,7 +117,7 @@ class Form:
         return self.ball_at(formula, self.region.exact(point))
 
     def ball_at(self, formula: sp.Expr, exact: Mapping[sp.Basic, sp.Expr]) -> arb | None:
-        """None unless it pins down a float, which it does not where the formula is 0/0."""
+        """None unless it pins down a float, which it does not where the formula is 0/0. With floats it need not."""
         if formula in (sp.oo, -sp.oo):  # is_infinite would factor it
             return arb(math.inf if formula is sp.oo else -math.inf)
         try:
@@ -118,18 +125,15 @@ class Form:
             ball = with_rising_precision(lambda evaluate: {0: evaluate.real(formula)}, exact, landmarks, 2**11)[0]
         except ModelError:  # a special function whose derivative is not known
             return None
-        return ball if is_sharp(ball) else None
+        return ball if is_sharp(ball) or (self.has_floats and ball.is_finite()) else None
 
     def balls(self, point: Exact) -> list[arb | None]:
         """Of every measure."""
         with ctx.workprec(FIRST_PRECISION):
             quick = self._program(_balls(point))
-        return [x if is_sharp(x) else self.ball(f, point) for x, f in zip(quick, self.formulas.values(), strict=True)]
-
-    @cached_property
-    def error_kind(self) -> ErrorKind:
-        """The error of an integral that has no closed form is only estimated."""
-        return "estimate" if sp.Tuple(*self.formulas.values()).has(sp.Integral) else "bound"
+        is_good = is_close if self.has_floats else is_sharp
+        balls = (x if is_good(x) else self.ball(f, point) for x, f in zip(quick, self.formulas.values(), strict=True))
+        return [x if x is not None and is_good(x) else None for x in balls] if self.has_floats else list(balls)
 
     @cached_property
     def _program(self) -> Program:

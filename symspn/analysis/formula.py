@@ -20,7 +20,8 @@ from symspn.analysis.results import ByMeasure, Frozen
 from symspn.analysis.series.limits import Variables, count_of, points_of
 from symspn.analysis.series.truncation import SeriesValues, Truncation, truncated
 from symspn.analysis.smoothness import smoothness
-from symspn.calculus.balls import is_sharp, to_float, with_rising_precision
+from symspn.calculus.balls import is_close, is_sharp, to_float, with_rising_precision
+from symspn.calculus.renewal import Renewal
 from symspn.errors import ModelError, SymspnError, UnsolvableError, unknown
 from symspn.methods.problem import Problem
 from symspn.model.distributions import Distribution
@@ -187,7 +188,7 @@ class Formula(ByMeasure[sp.Expr]):
             problem.scope.landmarks,
             last_precision=2**12,
         )
-        if all(map(is_sharp, balls.values())):
+        if all(map(is_close if used.has(Renewal) else is_sharp, balls.values())):
             return {name: to_float(balls[name])[0] if name in balls else math.inf for name in names}
         return self._solved(names, given)
 

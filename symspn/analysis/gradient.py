@@ -13,6 +13,7 @@ from symspn.analysis.derivation import Derivation
 from symspn.calculus.derivative import derivative
 from symspn.calculus.field import Polynomial, Ratio, factorised
 from symspn.calculus.positivity import Signs, implies, sides
+from symspn.calculus.renewal import Renewal
 from symspn.calculus.roots import in_field
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.calculus.sides import Sides, joined_powers
@@ -53,6 +54,8 @@ class Gradient:
         self.variables = [self.own(self.scope.symbols[name]) for name in names]
         if any(step.has(*self.variables) for step in self.formula.atoms(sp.floor, sp.ceiling, sp.Mod)):
             raise NoClosedFormError("it is rounded, so its derivative says nothing of its optimum; use `optimize`")
+        if any(renewal.args[0].has(*self.variables) for renewal in self.formula.atoms(Renewal)):
+            raise NoClosedFormError("a renewal function has no derivative by a parameter of its law; use `optimize`")
         self.signs = Signs(self.field, self._is_assumed, self.variables)
         self._sides = Sides(self.field, self.tidy, self.signs, self.variables)
         # h(a) → G′(a)/(1 − G(a))

@@ -116,6 +116,12 @@ class Objective:
     def has_form_at(self, point: Point) -> bool:
         return self._form(point) is not None
 
+    def slope_error(self, point: Point, axis: int) -> float:
+        """Of a closed form that rests on floats; else 0."""
+        form = self._form(point)
+        ball = form.ball(form.derivative(self._name, axis), _exact(point)) if form and form.has_floats else None
+        return 0 if ball is None else float(ball.abs_upper())
+
     def size(self, point: Point, axis: int) -> float:
         return max(abs(point[axis]), self.least_sizes[axis]) or 1e-3
 
@@ -158,6 +164,10 @@ class Objective:
             return None
         except (SymspnError, ShapeParametersError, ZeroDivisionError):
             return None  # numbers will either succeed here, or give the reason
+        if form.is_slow:
+            self.is_exact = False
+            self._forms.remove(form)
+            return None
         self.is_exact = len(self._forms) < _MOST_FORMS
         return form if form.region.covers(_exact(point)) else None
 

@@ -262,6 +262,8 @@ def _result(
         beside = _beside(peak.point, axis, 1e-4 * size)
         left, right = (objective.slope(point, axis) for point in beside)
         here = abs(objective.slope(peak.point, axis))
+        if left != right:  # a slope that is known only so well has its root anywhere in a range
+            errors[key] += objective.slope_error(peak.point, axis) * 2e-4 * size / abs(left - right)
         errors[key] = min(errors[key], box[key][1] - box[key][0])
         heights = (height for point in beside if (height := objective.height(point)) is not None)
         if left == right == 0 and not all(height < peak.height for height in heights):

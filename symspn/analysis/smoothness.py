@@ -14,6 +14,7 @@ from sympy.core.function import AppliedUndef
 
 from symspn.calculus.integrate import X
 from symspn.methods.problem import Problem
+from symspn.model.moments import renewal_name
 
 
 def smoothness(problem: Problem, formulas: Iterable[sp.Expr]) -> list[sp.Basic]:
@@ -26,10 +27,11 @@ def smoothness(problem: Problem, formulas: Iterable[sp.Expr]) -> list[sp.Basic]:
     conditions = []
     for name in sorted(problem.names.unspecified):
         cdf = sp.Function(name)
-        if any(slope.expr.has(cdf) for slope in used.atoms(sp.Derivative)):
+        if any(slope.expr.has(cdf, sp.Function(renewal_name(name))) for slope in used.atoms(sp.Derivative)):
             conditions.append(sp.Eq(sp.Integral(cdf(x).diff(x), (x, 0, sp.oo)), 1, evaluate=False))
             continue
-        ages = {call.args[0] for call in used.atoms(AppliedUndef) if call.name == name}
-        for age in sorted((age for age in ages if age.free_symbols <= parameters), key=str):
-            conditions.append(sp.Eq(cdf(age), 0 if age == 0 else sp.Limit(cdf(x), x, age, "-"), evaluate=False))
+        calls = (call for call in used.atoms(AppliedUndef) if call.name in (name, renewal_name(name)))
+        for call in sorted((call for call in calls if call.free_symbols <= parameters), key=str):
+            [age] = call.args
+            conditions.append(sp.Eq(call, 0 if age == 0 else sp.Limit(call.func(x), x, age, "-"), evaluate=False))
     return conditions

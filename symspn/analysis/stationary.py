@@ -51,7 +51,7 @@ class Landscape:
         """The laws and the parameters that the measure has no numbers for."""
         gradient = self._gradient
         used = sp.Tuple(gradient.formula, *self.region)
-        laws = {call.name.removesuffix("_star") for call in used.atoms(AppliedUndef)}
+        laws = {call.name.removesuffix("_star").removesuffix("_renewal") for call in used.atoms(AppliedUndef)}
         free = {x.name for x in used.free_symbols - {*self.variables, *self.defaults}}
         unspecified = gradient.problem.names.unspecified
         return sorted(laws | {law if (law := named_moment(name)[0]) in unspecified else name for name in free})

@@ -8,20 +8,22 @@ from __future__ import annotations
 
 import math
 import operator
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial, reduce
+from functools import cache, lru_cache, partial, reduce
 from typing import TypeVar
 
 import sympy as sp
 from flint import acb, acb_poly, arb, ctx
 
-from symspn.allowance import afford
+from symspn.allowance import OutOfTimeError, afford
 from symspn.calculus.analytic import enclosure
 from symspn.calculus.field import Polynomial, Ratio
 from symspn.calculus.peaks import Peaks, cuts
 from symspn.calculus.quadrature import Tail, quadrature
+from symspn.calculus.renewal import Renewal, RenewalFunction, edges_of
 from symspn.calculus.special import Held
-from symspn.errors import ModelError, shorten
+from symspn.errors import LimitError, ModelError, shorten
 
 Key = TypeVar("Key")
 
@@ -33,6 +35,8 @@ _LAST_WITH_QUADRATURE = 2**9
 # A little more than a float holds: 53 bits, and nothing below 2^−1074.
 _SHARP_BITS = 56
 _UNDERFLOW = -1080
+_CLOSE_BITS = 36  # a little more than the default tolerance asks of a value that rests on floats
+_CDF_ERROR = 1e-19  # well below the rounding of a float beside 1
 _NAN = acb("nan")
 
 FUNCTIONS: dict[type, Callable[..., acb]] = {
@@ -87,7 +91,8 @@ class Evaluator:
     """The values of expressions at one point, as complex balls at the current precision. Each part is computed once.
 
     `landmarks` are the points around which the integrands have their mass. A ball is rigorous unless
-    `used_quadrature` is set: the error of an integral is an estimate.
+    `used_quadrature` is set: the error of an integral is an estimate. With `used_floats`, as for a renewal
+    function, no precision makes it sharp.
     """
 
     def __init__(self, point: Mapping[sp.Basic, sp.Expr | acb], landmarks: Iterable[sp.Expr] = ()) -> None:
@@ -96,6 +101,7 @@ class Evaluator:
         self._marks: list[arb] | None = None
         self._tails: dict[sp.Basic, Tail] = {}
         self.used_quadrature = False
+        self.used_floats = False
         for symbol, value in point.items():
             self.give(symbol, value)
 
@@ -139,7 +145,7 @@ class Evaluator:
         """The expression as a function of one variable. What does not depend on it is computed once."""
         fixed = {part: self(part) for part in _parts_free_of(expression, variable)}
         fixed |= {symbol: value for symbol, value in self._known.items() if symbol.is_Symbol}
-        inner = Evaluator({})
+        inner = Evaluator({}, self._landmarks if expression.has(Renewal) else ())
         if integrals := expression.atoms(sp.Integral):
             inner._marks = self.marks()
             inner._tails = {part: tail for part in integrals if (tail := self._tail(part, variable))}
@@ -148,6 +154,7 @@ class Evaluator:
             inner._known = {**fixed, variable: acb(x)}
             value = inner(expression)
             self.used_quadrature |= inner.used_quadrature
+            self.used_floats |= inner.used_floats
             return value
 
         return at
@@ -186,6 +193,8 @@ class Evaluator:
             return _CONSTANTS[expression]()
         if isinstance(expression, sp.Integral):
             return self._integral(expression)
+        if isinstance(expression, Renewal) and expression.order < 2:
+            return self._renewal(expression)
         if isinstance(expression, sp.RootSum):
             return self._root_sum(expression)
         if isinstance(expression, Peaks):  # where one number must do for them all, it is the end of their range
@@ -215,6 +224,24 @@ class Evaluator:
         end = None if high is sp.oo else self.real(high)
         return _directed(self.function(integrand, variable), self.real(low), end=end, marks=marks)
 
+    def _renewal(self, renewal: Renewal) -> acb:
+        """It has no value where the equation is too rough, or a parameter is not a sharp real number."""
+        self.used_quadrature = self.used_floats = True
+        law, time, *_ = renewal.args
+        landmarks = self._landmarks if law.has(sp.Integral) else ()
+        symbols = sorted(sp.Tuple(law, *landmarks).free_symbols, key=str)
+        values = [self(x) for x in [*symbols, time]]
+        if not all(x.imag.is_zero() and is_sharp(x.real) for x in values):
+            return _NAN
+        *parameters, end = (x.real for x in values)
+        point = tuple((symbol, x.mid().str(25, radius=False)) for symbol, x in zip(symbols, parameters, strict=True))
+        try:
+            return acb(arb(*_renewal_function(law, point, landmarks, threading.get_ident())(float(end), renewal.order)))
+        except OutOfTimeError:
+            raise
+        except LimitError:
+            return _NAN
+
     def _tail(self, integral: sp.Integral, variable: sp.Symbol) -> Tail | None:
         """For an integral of an elementary function, of which only the lower limit depends on the variable."""
         (bound, low, high), *others = integral.limits
@@ -242,6 +269,30 @@ class Evaluator:
         return sum((summand(root) for root in roots), acb(0))
 
 
+@lru_cache(maxsize=32)
+def _renewal_function(
+    law: sp.Lambda, point: tuple[tuple[sp.Symbol, str], ...], landmarks: tuple[sp.Expr, ...], thread: int
+) -> RenewalFunction:
+    """One solution serves all times. It grows as it is used, so each thread has its own."""
+
+    @cache
+    def evaluator(precision: int) -> Evaluator:
+        return Evaluator({symbol: acb(arb(digits).mid()) for symbol, digits in point}, landmarks)
+
+    compiled = cache(lambda precision: evaluator(precision).function(law.expr, law.variables[0]))
+
+    def cdf(age: float) -> float:
+        for precision in (FIRST_PRECISION, 4 * FIRST_PRECISION, MODEST_PRECISION):
+            with ctx.workprec(precision):
+                ball = compiled(precision)(arb(age)).real
+            if ball.is_finite() and ball.rad() < _CDF_ERROR:
+                return float(ball)
+        raise LimitError("its cdf has no value")
+
+    with ctx.workprec(FIRST_PRECISION):
+        return RenewalFunction(cdf, [float(evaluator(FIRST_PRECISION).real(edge)) for edge in edges_of(law)])
+
+
 def _directed(integrand: Callable[[arb], acb], start: arb, end: arb | None, marks: list[arb]) -> acb:
     if end is not None and end < start:
         return -quadrature(integrand, end, start, marks)
@@ -252,7 +303,7 @@ def _parts_free_of(expression: sp.Basic, variable: sp.Symbol) -> Iterator[sp.Bas
     if isinstance(expression, sp.Expr) and variable not in expression.free_symbols:
         yield expression
     elif not isinstance(expression, sp.Integral | sp.RootSum):
-        for argument in expression.args:
+        for argument in expression.args[1:] if isinstance(expression, Renewal) else expression.args:
             yield from _parts_free_of(argument, variable)
 
 
@@ -270,6 +321,8 @@ def with_rising_precision(
             balls = compute(evaluator)
         precision *= 2
         limit = min(last_precision, _LAST_WITH_QUADRATURE) if evaluator.used_quadrature else last_precision
+        if evaluator.used_floats:
+            limit = 0 if all(map(is_close, balls.values())) else 2 * FIRST_PRECISION
         if precision > limit or all(map(is_sharp, balls.values())):
             return balls
         afford()
@@ -278,6 +331,11 @@ def with_rising_precision(
 def is_sharp(ball: arb) -> bool:
     """Whether the ball pins down a float."""
     return ball.is_finite() and (ball.rel_accuracy_bits() >= _SHARP_BITS or ball.rad() < arb(2) ** _UNDERFLOW)
+
+
+def is_close(ball: arb) -> bool:
+    """Whether the ball is as small as a value that rests on floats need be."""
+    return is_sharp(ball) or (ball.is_finite() and ball.rel_accuracy_bits() >= _CLOSE_BITS)
 
 
 def ball_of(

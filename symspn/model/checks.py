@@ -77,7 +77,7 @@ class Names:
                 with located(*where):
                     raise self._unknown(name, where)
         for name in self.unspecified:
-            if clash := {name, f"{name}_star", f"{name}_mean"} & self.declared.keys():
+            if clash := {name, f"{name}_star", f"{name}_mean", f"{name}_renewal"} & self.declared.keys():
                 raise ModelError(f"General({name}) needs the name {quoted(sorted(clash))}; rename the parameter")
         self.signed |= self.parameters.keys() - self.structural - self.moments
         yielding_order(net)

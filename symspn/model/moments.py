@@ -19,6 +19,10 @@ def moment_name(law: str, order: int) -> str:
     return f"{law}_mean" if order == 1 else f"{law}_m{order}"
 
 
+def renewal_name(law: str) -> str:
+    return f"{law}_renewal"
+
+
 def named_moment(name: str) -> tuple[str, int]:
     """The law and the order that a name would stand for; no law and 0 if it has another form."""
     match = _MOMENT.fullmatch(name)

@@ -13,6 +13,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symspn.calculus.peaks import Peaks
+from symspn.calculus.renewal import Renewal
 from symspn.errors import UnsolvableError, shorten
 
 _CALLS = {
@@ -132,6 +133,11 @@ class _Printer:
         if isinstance(node, sp.RootSum):
             coefficients = ", ".join(map(self, node.poly.all_coeffs()))
             return f"root_sum({self._lambda(node.fun.variables[0], node.fun.expr)}, [{coefficients}])"
+        if isinstance(node, Renewal):
+            raise UnsolvableError(
+                "the formula holds a renewal function, which mpmath lacks; use another format, `evaluate` for numbers, "
+                "or General(G) for code that takes G_renewal as an argument"
+            )
         raise UnsolvableError(f"'{shorten(node)}' cannot be written in Python; use another format")
 
     def _lambda(self, variable: sp.Symbol, body: sp.Expr) -> str:

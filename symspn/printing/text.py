@@ -17,6 +17,7 @@ from sympy.printing.latex import LatexPrinter
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
+from symspn.calculus.renewal import Renewal
 from symspn.calculus.special import parts_of
 from symspn.model.moments import named_moment
 from symspn.printing.abbreviate import abbreviated
@@ -196,13 +197,20 @@ class _Latex(LatexPrinter):
         if not isinstance(node, AppliedUndef):
             return str(super()._print_Function(node, exp))
         star = "^{*}" if node.name.endswith("_star") else ""
-        call = rf"{_latex_name(node.name.removesuffix('_star'))}{star}\left({self._print(node.args[0])}\right)"
+        name = _latex_name(node.name.removesuffix("_star").removesuffix("_renewal"))
+        name = f"M_{{{name}}}" if node.name.endswith("_renewal") else name + star
+        call = rf"{name}\left({self._print(node.args[0])}\right)"
         return call if exp is None else f"{call}^{{{exp}}}"
 
     def _print_Relational(self, node: sp.Rel) -> str:
         if parts := _in_words(node):
             return "".join(latex_text(part) if isinstance(part, str) else self._print(part) for part in parts)
         return str(super()._print_Relational(node))
+
+    def _print_Renewal(self, node: Renewal, exp: str | None = None) -> str:
+        law, time = map(self._print, node.args[:2])
+        call = rf"\operatorname{{Renewal}}{chr(39) * node.order}\left({time};\ {law}\right)"
+        return call if exp is None else f"{call}^{{{exp}}}"
 
     def _print_RootSum(self, node: sp.RootSum) -> str:
         return rf"\left(\sum_{{{self._print(node.expr)} = 0}} {self._print(node.fun.expr)}\right)"

@@ -54,6 +54,11 @@ class Subordinated:
         inner = [] if self.period.nested is None else self.period.nested.dominated
         return any(np.isin(period.markings, self.enabling).any() for period in inner)
 
+    def nested_laws(self) -> list[Law]:
+        """Of the clocks that come and go in the period."""
+        inner = [] if self.period.nested is None else self.period.nested.every_period()
+        return [self._laws[t] for t in sorted({t for period in inner for t in period.dominant})]
+
     @cached_property
     def race(self) -> Race:
         """The race of the dominant clocks, in the time of the first of them."""

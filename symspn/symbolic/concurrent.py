@@ -22,6 +22,7 @@ from symspn.calculus.balls import Evaluator
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.integrate import Convergence, X, expolynomial
 from symspn.calculus.linear import Vector
+from symspn.calculus.renewal import Renewal
 from symspn.calculus.shifts import EndlessSeriesError, NoClosedFormError, Series, Shifts
 from symspn.calculus.spectral import Analytic, Residues
 from symspn.model.law import Law, Piece
@@ -34,6 +35,9 @@ _ZERO_TEST_PRECISION = 4096  # bits; empirical, and far more than any probabilit
 class AtFiring:
     """Takes functions of the age, given by their transforms, to their means at the age of firing."""
 
+    # The kinds of quantities that are not split by their delays.
+    _WHOLE: tuple[type, ...] = ()
+
     def __init__(self, process: Subordinated, field: Field, age: sp.Dummy, converges: Convergence) -> None:
         [self._law] = process.race.outcomes.values()
         self._process = process
@@ -41,7 +45,8 @@ class AtFiring:
         self._age = age
         self._converges = converges
         self._scope = process.graph.semantics.scope
-        self._shifts = Shifts(field, age, self._scope.typical)
+        self._shifts = Shifts(field, age, self._scope.typical, self._WHOLE)
+        self._ends = _ends(self._law)
         self._residues = Residues(field, age)
         self._beyond = cache(self._moments_beyond)
 
@@ -63,7 +68,7 @@ class AtFiring:
         law = self._law
         total = self._field.zero
         try:
-            series = self._series(transform, _ends(law))
+            series = self._series(transform, self._ends)
         except NoClosedFormError:
             endless = [piece for piece in law.pieces if piece.high is sp.oo]
             if not endless or any(expolynomial(piece.spread()[0]) is None for piece in endless):
@@ -76,38 +81,40 @@ class AtFiring:
             law = Law(law.impulses, tuple(piece for piece in rest if piece.high != 0))
             series = self._series(transform, _ends(law)) if _ends(law) else {}
         terms = (self._residues.total(term, self._beyond(law, tau, share)) for tau, term in series.items())
-        total += self._field.sum(terms)
-        return self._field.zero if _vanishes(total) else total
+        return self._unless_zero(total + self._field.sum(terms))
+
+    def _unless_zero(self, mean: Ratio) -> Ratio:
+        return self._field.zero if _vanishes(mean) else mean
 
     def _series(self, transform: Ratio, ends: list[sp.Expr]) -> Series:
-        """The rational terms qτ whose delay τ is at most the last of the ends."""
+        """The terms, which must be rational."""
+        series = self._terms(transform, ends)
+        if not all(map(self._shifts.is_rational, series.values())):
+            raise _not_expolynomial()
+        return series
+
+    def _terms(self, transform: Ratio, ends: list[sp.Expr]) -> Series:
+        """The terms qτ whose delay τ is at most the last of the ends."""
 
         def is_wanted(tau: sp.Expr) -> bool:
             return any(self._scope.compare(tau, end) <= 0 for end in ends)
 
         try:
-            series = self._shifts.series(transform, None if sp.oo in ends else is_wanted)
-            if all(map(self._shifts.is_rational, series.values())):
-                return series
+            return self._shifts.series(transform, None if sp.oo in ends else is_wanted)
         except EndlessSeriesError:
             raise NoClosedFormError(
                 "there is no closed form: nested delays can repeat without end before it fires. "
                 "Use `steady` for numbers"
             ) from None
         except NoClosedFormError:
-            pass
-        raise NoClosedFormError(
-            "there is no closed form: the process nested in its period is not piecewise expolynomial. "
-            "Use `steady` for numbers"
-        )
+            raise _not_expolynomial() from None
 
     def _on_whole_axis(self, transform: Ratio, piece: Piece) -> Ratio:
         """∫ q(x) Σ c xᵏ e^(zx) dx = Σ c (−1)ᵏ q⁽ᵏ⁾(θ = −z), for the piece's density continued down to 0."""
         formula = transform.expanded()
         terms = expolynomial(piece.spread()[0]) or []
-        return self._field.sum(
-            self._field(c * (-1) ** k * formula.diff(self._age, k).xreplace({self._age: -z})) for c, k, z in terms
-        )
+        slopes = ((c * (-1) ** k, formula.diff(self._age, k), -z) for c, k, z in terms)
+        return self._field.sum(self._field(c * _at(slope, self._age, rate)) for c, slope, rate in slopes)
 
     def _moments_beyond(self, law: Law, tau: sp.Expr, share: sp.Expr) -> Analytic:
         """(k, z) ↦ E[(W − τ)ᵏ e^(z(W − τ)); W ≥ τ]."""
@@ -119,7 +126,7 @@ class AtFiring:
             if compare(instant, tau) >= 0
         ]
         pieces = [
-            piece if compare(piece.low, tau) >= 0 else _from(piece, tau)
+            piece if compare(piece.low, tau) >= 0 else from_on(piece, tau)
             for piece in law.pieces
             if compare(piece.high, tau) > 0
         ]
@@ -133,6 +140,18 @@ class AtFiring:
         return moment
 
 
+def _at(formula: sp.Expr, variable: sp.Dummy, value: sp.Expr) -> sp.Expr:
+    """The derivative of an unspecified transform needs the slower substitution."""
+    return formula.subs(variable, value) if formula.has(sp.Derivative) else formula.xreplace({variable: value})
+
+
+def _not_expolynomial() -> NoClosedFormError:
+    return NoClosedFormError(
+        "there is no closed form: the process nested in its period is not piecewise expolynomial. "
+        "Use `steady` for numbers"
+    )
+
+
 def _vanishes(value: Ratio) -> bool:
     """Whether a ratio is 0 by relations between exponentials, judged at one irrational point.
 
@@ -141,7 +160,7 @@ def _vanishes(value: Ratio) -> bool:
     field = value.field
     top = value.parts[0]
     used = sp.Tuple(*(field.generators[position] for position in field.quantities(top)))
-    if used.has(sp.Integral, AppliedUndef) or not used.has(sp.exp):
+    if used.has(sp.Integral, AppliedUndef, Renewal) or not used.has(sp.exp):
         return not value
     point = {
         symbol: sp.sqrt(sp.Rational(17 + 6 * k, 19)) for k, symbol in enumerate(sorted(used.free_symbols, key=str))
@@ -155,7 +174,7 @@ def _ends(law: Law) -> list[sp.Expr]:
     return [*(instant for instant, _ in law.impulses), *(piece.high for piece in law.pieces)]
 
 
-def _from(piece: Piece, start: sp.Expr) -> Piece:
+def from_on(piece: Piece, start: sp.Expr) -> Piece:
     """The part of the piece from `start` on."""
     tail = piece.spread()[1]
     return replace(piece, low=start, mass=None if tail is None else tail.subs(X, start), transform=None)

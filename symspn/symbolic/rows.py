@@ -18,7 +18,9 @@ import numpy as np
 import sympy as sp
 
 from symspn.calculus.field import Field, Ratio
+from symspn.calculus.integrate import KeptVariable, expolynomial
 from symspn.calculus.linear import Matrix, Sojourns, Vector, add_to, product
+from symspn.calculus.shifts import NoClosedFormError
 from symspn.errors import NoAnswerError
 from symspn.model.race import Outcome
 from symspn.model.scope import Scope
@@ -26,6 +28,7 @@ from symspn.statespace.periods import Period, Periods
 from symspn.statespace.subordinated import Subordinated
 from symspn.symbolic.chain import Chain, FiringTime, PeriodSolver
 from symspn.symbolic.concurrent import AtFiring
+from symspn.symbolic.convolution import ByConvolution
 from symspn.symbolic.pri import pri
 from symspn.symbolic.prs import prs
 from symspn.symbolic.restarts import demand_finite_mean, endless_classes
@@ -218,21 +221,37 @@ class PeriodRows:
 
 
 class _ConcurrentRows(PeriodRows):
-    """The dominant clock runs beside nested ones. These are solved with θ for its age, which `AtFiring` inverts."""
+    """The dominant clock runs beside nested ones. These are solved with θ for its age, which `AtFiring` inverts.
+
+    Where it cannot, for a nested law that is not expolynomial, they are solved again for `ByConvolution`.
+    """
 
     def _prepare(self, aging: Vector) -> None:
+        self._aging = aging
+        self._solve(sp.Dummy("theta", positive=True), AtFiring)
+
+    def _solve(self, age: sp.Dummy, kind: type[AtFiring]) -> None:
         field = self._field
-        age = sp.Dummy("theta", positive=True)
         self._age = field(age)
         self._speed = speeds(self._process, field)
-        aging = dict(aging)
+        aging = dict(self._aging)
         add_to(aging, self._speed, self._age)
         self._rows = self._inner_rows(aging)
         chain = chain_of(self._rows, field, {})
         self._sojourns = Sojourns(field, chain.rates, chain.outflow)
-        self._at_firing = AtFiring(self._process, field, age, self._converges)
+        self._at_firing = kind(self._process, field, age, self._converges)
 
     def _means(self, start: int) -> tuple[Row, dict[Outcome, Vector]]:
+        try:
+            return self._inverted(start)
+        except NoClosedFormError:
+            densities = (piece.density for law in self._process.nested_laws() for piece in law.pieces)
+            if isinstance(self._at_firing, ByConvolution) or all(x is None or expolynomial(x) for x in densities):
+                raise
+        self._solve(KeptVariable("theta", positive=True), ByConvolution)
+        return self._inverted(start)
+
+    def _inverted(self, start: int) -> tuple[Row, dict[Outcome, Vector]]:
         by_age = self._summed(self._rows, self._sojourns({start: self._field.one}))
         share = self._at_firing.share_of_nested(by_age.fired)
 

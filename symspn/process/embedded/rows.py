@@ -24,9 +24,10 @@ from symspn.numeric.algebra import Dense, FillError, Matrix, MatrixFree, Sparse
 from symspn.numeric.chains import frontal
 from symspn.numeric.markov import csr_from_triplets, out_of_range
 from symspn.process.embedded.period import SubordinatedChain, Surrogate
+from symspn.process.embedded.periodic import periodic_means
 from symspn.process.embedded.quadrature import misfit
 from symspn.process.outputs import firing_shares, floats
-from symspn.process.transforms.at_rest import concurrent_rows
+from symspn.process.transforms.at_rest import concurrent_rows, counted_edges, inverted_means
 from symspn.statespace.periods import Periods
 from symspn.statespace.subordinated import Subordinated
 
@@ -73,7 +74,7 @@ class Kernel:
     free_periods: list[FreePeriod] = field(default_factory=list)
     dropped: float = 0  # the probability that a row may lack
     misfit: float = 0  # the largest relative error of a delay's mass or mean under its quadrature rule
-    coarseness: float = 0  # the largest error of a probability under a Gauss rule
+    coarseness: float = 0  # the largest error of a probability under a Gauss rule, or from a renewal equation
     is_estimate: bool = False  # there are errors that only another resolution shows
     is_timed: bool = False  # clocks run side by side, and their delays may rule out some paths
     is_projected: bool = False  # an operator is a Krylov projection, whose error is absolute
@@ -107,9 +108,7 @@ class Kernel:
         The subordinated chain is the embedded chain of what is nested in the period, so this is a recursion.
         """
         if process.is_concurrent:
-            self.is_estimate = self.is_timed = True
-            self.dropped = max(self.dropped, _CONCURRENT_ERROR)
-            return Rows(*concurrent_rows(periods, process, self.laws, self.resolution))
+            return self._concurrent(periods, process)
         size = len(process.graph)
         nested = periods.inside(process.period)
         inner = self.rows(nested)
@@ -137,6 +136,18 @@ class Kernel:
             self.free_periods.append(FreePeriod(process.period.starts, matrix, following, surrogate))
             return None
         return following.after(sparse.csr_array(matrix))
+
+    def _concurrent(self, periods: Periods, process: Subordinated) -> Rows:
+        """By the renewal equation where the period is constant, and else by inversion."""
+        self.is_estimate = self.is_timed = True
+        self.dropped = max(self.dropped, _CONCURRENT_ERROR)
+        edges = counted_edges(periods, process)
+        if (found := periodic_means(periods, process, self.laws, edges, self.resolution)) is None:
+            means = inverted_means(periods, process, self.laws, edges, self.resolution)
+        else:
+            means = found.value
+            self.coarseness = max(self.coarseness, found.error)
+        return Rows(*concurrent_rows(periods, process, edges, means))
 
     def _matrix(self, chain: SubordinatedChain, process: Subordinated, form: str) -> Matrix:
         """The matrix of the period, in the first algebra in which it fits."""
