@@ -160,7 +160,7 @@ def _vanishes(value: Ratio) -> bool:
     field = value.field
     top = value.parts[0]
     used = sp.Tuple(*(field.generators[position] for position in field.quantities(top)))
-    if used.has(sp.Integral, AppliedUndef, Renewal) or not used.has(sp.exp):
+    if used.has(sp.Integral, AppliedUndef, Renewal) or not used.has(sp.exp, sp.erfc, sp.uppergamma):
         return not value
     point = {
         symbol: sp.sqrt(sp.Rational(17 + 6 * k, 19)) for k, symbol in enumerate(sorted(used.free_symbols, key=str))

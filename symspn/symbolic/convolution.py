@@ -100,7 +100,10 @@ class ByConvolution(AtFiring):
         if factor.cumulative is None or _holds_a_law(response):
             return direct + _integral(response, factor.density, factor.low, end)
         weight = response * factor.weight
-        upper, lower = (sp.S.Zero if x == 0 else _at(weight * factor.cumulative, x) for x in (end, factor.low))
+        upper = _at(weight * factor.cumulative, end)
+        # From its own start, a law has all its mass ahead, even an impulse at 0.
+        is_start = factor.cumulative.args[-1].subs(X, factor.low) == 0
+        lower = sp.S.Zero if is_start else _at(weight * factor.cumulative, factor.low)
         return direct + upper - lower - _integral(weight.diff(X), factor.cumulative, factor.low, end)
 
 
@@ -111,7 +114,7 @@ def _at_a_jump() -> Exception:
 def _holds_a_law(function: sp.Expr) -> bool:
     """Whether its derivative would need a density."""
     outside = function.xreplace({integral: sp.Dummy() for integral in parts_of(function, sp.Integral)})
-    return bool(outside.has(AppliedUndef, Renewal))
+    return any(call.has(X) for call in outside.atoms(AppliedUndef, Renewal))
 
 
 def _at(function: sp.Expr, age: sp.Expr) -> sp.Expr:

@@ -153,7 +153,7 @@ def _stieltjes(factor: Factor) -> Factor:
     """With dG for the density of an unspecified law, which then need not have one."""
     for slope in factor.weight.atoms(sp.Derivative):
         weight = factor.weight / slope
-        if isinstance(slope.expr, AppliedUndef) and slope.expr.args == (X,) and not weight.has(AppliedUndef):
+        if isinstance(slope.expr, AppliedUndef) and slope.variables == (X,) and not weight.has(AppliedUndef):
             return factor._replace(weight=weight, cumulative=slope.expr)
     return factor
 
