@@ -28,6 +28,8 @@ DEGREE = 16  # empirical: the quickest for 13 digits
 _TOLERANCE = 2e-14
 _RELATIVE_TOLERANCE = 4e-15
 JITTER = 16 * EPSILON  # empirical: what the rounding of a time, and of the sums that lead to it, may move it by
+# A panel of very many lives also meets the equation if it is off by a constant, but for its very beginning.
+_FIRST_CHECK = 1e-7
 _NARROWEST = 1e-290  # near the smallest float
 # Limits on work.
 _MOST_FITS = 4000
@@ -64,7 +66,8 @@ class Rule(NamedTuple):
 @cache
 def rule_of(degree: int) -> Rule:
     checks = [*range(0, degree - 1, 2), degree - 1]
-    points = -np.cos(np.pi * np.concatenate([np.arange(degree + 1), np.add(checks, 0.5)]) / degree)
+    angles = np.pi * np.concatenate([np.arange(degree + 1), np.add(checks, 0.5)]) / degree
+    points = np.append(-np.cos(angles), _FIRST_CHECK - 1)
     basis = chebyshev.chebvander(points, degree)
     analysis = np.linalg.inv(basis[: degree + 1])
     integral = chebyshev.chebvander(points, degree + 1) @ chebyshev.chebint(analysis, lbnd=-1)
@@ -78,10 +81,11 @@ Fit = Callable[[float, float], tuple[Floats, float]]
 class Panels:
     """Panel k lies between `edges[k]` and `edges[k + 1]`, and has the coefficients `series[k]`. None spans a break.
 
-    `misfits[k]` is the largest up to that panel, beyond what a jitter of the time explains.
+    `misfits[k]` is the largest up to that panel, beyond what a jitter of the time explains. `width` is the first
+    one to try.
     """
 
-    def __init__(self, rule: Rule, columns: int, fit: Fit, breaks: Collection[float] = ()) -> None:
+    def __init__(self, rule: Rule, columns: int, fit: Fit, breaks: Collection[float] = (), width: float = 1) -> None:
         self.rule = rule
         self.edges = [0.0]
         self.misfits: list[float] = []
@@ -89,7 +93,7 @@ class Panels:
         self._fit = fit
         # A little early, so that rounding cannot put a singular start at the end of the panel before it.
         self._breaks = [*sorted(x * (1 - 4 * EPSILON) for x in breaks if x > 0), np.inf]
-        self._width = 1.0
+        self._width = width
         self._fits = 0
 
     @property

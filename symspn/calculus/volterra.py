@@ -67,7 +67,8 @@ class Renewals:
         self._kernel = kernel
         self._rule = kernel.table.rule
         self.jumps, self.horizon = _jumps(kernel, start)
-        self.continuous = Panels(self._rule, kernel.width, self._fit, sums_of(edges))
+        kernel.table.reach(0)
+        self.continuous = Panels(self._rule, kernel.width, self._fit, sums_of(edges), kernel.table.edges[1])
 
     def residual(self, time: float) -> float:
         """The largest up to this time, with that of the kernel's table."""

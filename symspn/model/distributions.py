@@ -568,8 +568,9 @@ class General(Distribution):
     Parameters
     ----------
     name : str, default "G"
-        For G, formulas hold its cdf G(t), its Laplace-Stieltjes transform G_star(s), and its moments G_mean,
-        G_m2, G_m3 and so on, which measures may use too. In any analysis, `values={"G": distribution}` specifies it.
+        For G, formulas hold its cdf G(t), its Laplace-Stieltjes transform G_star(s), its renewal function
+        G_renewal(t), and its moments G_mean, G_m2, G_m3 and so on, which measures may use too.
+        In any analysis, `values={"G": distribution}` specifies it.
 
     Examples
     --------

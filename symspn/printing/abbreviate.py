@@ -1,7 +1,7 @@
 """Names for the parts of long formulas, as a paper would give them.
 
-rho is a ratio or a product of two parameters, z a transcendental quantity, and D a sum that recurs. Each kind is
-numbered in the order of first use.
+rho is a ratio or a product of two parameters, z a transcendental quantity, D a sum that recurs, and M a renewal
+function. Each kind is numbered in the order of first use.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Mapping
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from symspn.calculus.renewal import Renewal
 from symspn.calculus.special import parts_of
 from symspn.printing.order import in_print_order
 
@@ -29,25 +30,46 @@ _OPAQUE = (sp.Integral, sp.RootSum, sp.Subs, sp.Derivative, sp.Limit)
 
 def abbreviated(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], dict[sp.Symbol, sp.Expr]]:
     """The formulas in terms of new symbols, and the meaning of each symbol in terms of the earlier ones."""
-    if all(_leaves(formula) <= _LONG for formula in formulas.values()):
-        return dict(formulas), {}
-    page = _Page(formulas)
+    named, renewals = _with_renewals_named(formulas)
+    if all(_leaves(formula) <= _LONG for formula in named.values()):
+        return named, renewals
+    page = _Page(named, {x.name for meaning in renewals.values() for x in parts_of(meaning, sp.Symbol)})
     if not page.is_vast:
         page.name_ratios()
     page.name_transcendentals()
     page.name_sums()
     if page.definitions:
         page.number()
-    return page.formulas, page.definitions
+    return page.formulas, renewals | page.definitions
+
+
+def _with_renewals_named(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], dict[sp.Expr, sp.Expr]]:
+    """With M(t) for each renewal function of a specified law, and the meanings of those."""
+    everything = sp.Tuple(*formulas.values())
+    calls = parts_of(everything, Renewal)
+    if not calls:
+        return dict(formulas), {}
+    laws = sorted({call.args[0] for call in calls}, key=str)
+    taken = {*formulas, *(x.name for x in parts_of(everything, sp.Symbol) | parts_of(everything, AppliedUndef))}
+    names = itertools.chain(["M"] if len(laws) == 1 else [], (f"M{k}" for k in itertools.count(1)))
+    functions = dict(zip(laws, (sp.Function(name) for name in names if name not in taken), strict=False))
+    table = {}
+    for call in calls:
+        law, time, *_ = call.args
+        [age] = law.variables
+        table[call] = functions[law](age).diff(age, call.order).subs(age, time)
+    meanings = {function(*law.variables): Renewal(law, *law.variables) for law, function in functions.items()}
+    return {key: formula.xreplace(table) for key, formula in formulas.items()}, meanings
 
 
 class _Page:
     """Formulas and the definitions of their abbreviations, which are dummies until they are numbered."""
 
-    def __init__(self, formulas: Mapping[str, sp.Expr]) -> None:
+    def __init__(self, formulas: Mapping[str, sp.Expr], taken: set[str]) -> None:
         self.formulas = dict(formulas)
         self.definitions: dict[sp.Symbol, sp.Expr] = {}
         self._taken = {*formulas, *(x.name for formula in formulas.values() for x in parts_of(formula, sp.Symbol))}
+        self._taken |= taken
         parts = (part for formula in formulas.values() for part in sp.preorder_traversal(formula))
         self.is_vast = any(True for _ in itertools.islice(parts, _VAST, None))
 

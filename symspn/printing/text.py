@@ -187,6 +187,8 @@ class _Latex(LatexPrinter):
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         if symbol.name in self._alike:
             return latex_text(symbol.name)
+        if symbol.name.endswith("_renewal") and len(symbol.name) > len("_renewal"):
+            return f"M_{{{_latex_name(symbol.name.removesuffix('_renewal'))}}}"
         if symbol.name.endswith("_mean") and len(symbol.name) > 5:
             return rf"\overline{{{_latex_name(symbol.name[:-5])}}}"
         if (moment := named_moment(symbol.name))[0] in self._laws:

@@ -151,10 +151,11 @@ class Factors:
 
 def _stieltjes(factor: Factor) -> Factor:
     """With dG for the density of an unspecified law, which then need not have one."""
-    for slope in factor.weight.atoms(sp.Derivative):
-        weight = factor.weight / slope
-        if isinstance(slope.expr, AppliedUndef) and slope.variables == (X,) and not weight.has(AppliedUndef):
-            return factor._replace(weight=weight, cumulative=slope.expr)
+    weight, slope = factor.weight.as_independent(AppliedUndef, as_Add=False)
+    density, age = (slope.expr, slope.point[0]) if isinstance(slope, sp.Subs) else (slope, X)
+    if isinstance(density, sp.Derivative) and isinstance(density.expr, AppliedUndef):
+        cdf = density.expr.func(age) if isinstance(slope, sp.Subs) else density.expr
+        return factor._replace(weight=weight / age.diff(X), cumulative=cdf)
     return factor
 
 

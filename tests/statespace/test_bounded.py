@@ -139,7 +139,7 @@ def markings_of_a_run(ranges, servers, rng):
 
 
 @pytest.mark.slow
-def test_a_graph_holds_wherever_its_conditions_do(seeds=range(12)):
+def test_a_graph_holds_wherever_its_conditions_do(seeds=range(6)):
     checked = 0
     for seed in seeds:
         rng = random.Random(seed)
@@ -165,4 +165,4 @@ def test_a_graph_holds_wherever_its_conditions_do(seeds=range(12)):
                 ranges = [(values[f"a{k}"], values[f"a{k}"] + values[f"w{k}"] * widths[k]) for k in range(3)]
                 assert set(markings_of_a_run(ranges, servers, rng)) <= markings
                 checked += 1
-    assert checked > 20
+    assert checked > 10

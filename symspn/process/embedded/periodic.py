@@ -30,6 +30,7 @@ from symspn.model.law import Law
 from symspn.numeric.estimate import Estimate
 from symspn.numeric.legendre import RoughFunctionError
 from symspn.numeric.markov import Floats
+from symspn.process.embedded.quadrature import COARSEST
 from symspn.process.embedded.sojourn import Layout, Sojourn
 from symspn.process.outputs import floats
 from symspn.statespace.periods import Periods
@@ -46,10 +47,11 @@ _SOLVED: OrderedDict[Hashable, _Process] = OrderedDict()
 
 def periodic_means(
     periods: Periods, process: Subordinated, laws: Mapping[int, Law], edges: Indices, resolution: int
-) -> Estimate | None:
+) -> Floats | None:
     """For each start, the time in each marking of the period and then the firings along each of the edges.
 
-    The error is that of a probability. None unless the period is of this kind, and the solution is good.
+    None unless the period is of this kind, and the solution is good. Resolutions differ in their degree, and so in
+    all their panels.
     """
     nested = periods.inside(process.period)
     inner = [Subordinated(process.graph, period, laws) for period in nested.dominated]
@@ -58,26 +60,44 @@ def periodic_means(
     [law] = process.race.outcomes.values()
     speed = exact(process.graph.pace[process.speed_edges[0]])
     layout = Layout(nested, process.period.markings)
+    rows = np.zeros((len(process.period.starts), layout.width - len(layout.states)))
     try:
-        sojourns = [Sojourn.of_period(layout, period, start) for period in inner for start in period.period.starts]
-        sojourns += [Sojourn.of_marking(layout, marking) for marking in nested.memoryless]
-        key = threading.get_ident(), resolution, *(sojourn.key for sojourn in sojourns)
-        solved = _SOLVED[key] = _SOLVED.pop(key, None) or _Process(layout, sojourns, DEGREE + 2 * (resolution % 3))
-        if len(_SOLVED) > _MOST_REMEMBERED:
-            _SOLVED.popitem(last=False)
-        rows = np.zeros((len(process.period.starts), layout.width - len(layout.states)))
-        error = 0.0
+        solved = _solved(layout, inner, DEGREE + 2 * (resolution - COARSEST))
         for row, start in zip(rows, layout.states.searchsorted(process.period.starts).tolist(), strict=True):
             for age, mass in law.impulses:
                 if (found := solved.means(start, exact(age) / speed)) is None:
                     return None
-                row += float(mass) * found.value
-                error = max(error, found.error)
+                row += float(mass) * _moved(found, resolution)
     except OutOfTimeError:
         raise
     except (LimitError, RoughFunctionError):
         return None
-    return Estimate(_by_edge(process, layout, rows, edges), error) if error < _WORST else None
+    return _by_edge(process, layout, np.maximum(rows, 0), edges)
+
+
+def _solved(layout: Layout, inner: list[Subordinated], degree: int) -> _Process:
+    """An earlier one if its numbers are the same. It grows as it is used, so each thread has its own."""
+    sojourns = [Sojourn.of_period(layout, process, start) for process in inner for start in process.period.starts]
+    sojourns += [Sojourn.of_marking(layout, marking) for marking in layout.nested.memoryless]
+    key = threading.get_ident(), degree, len(layout.markings), *(sojourn.key for sojourn in sojourns)
+    solved = _SOLVED[key] = _SOLVED.pop(key, None) or _Process(layout, sojourns, degree)
+    if len(_SOLVED) > _MOST_REMEMBERED:
+        _SOLVED.popitem(last=False)
+    return solved
+
+
+def _moved(means: Estimate, resolution: int) -> Floats:
+    """Every other resolution is moved by the error that its residual allows, so that a comparison shows it.
+
+    Each column moves by its own multiple, since to scale a whole row changes nothing. A finer resolution is asked for
+    to give a tiny value its digits, so there such a value moves only in proportion.
+    """
+    if (resolution - COARSEST) % 2:
+        return means.value
+    count = len(means.value)
+    multiples = np.random.default_rng(0).uniform(1, 2, count) * (-1) ** np.arange(count)
+    error = means.error if resolution == COARSEST else np.minimum(means.error, _WORST * np.abs(means.value))
+    return means.value + multiples * error
 
 
 def _is_periodic(process: Subordinated, nested: Periods, inner: list[Subordinated]) -> bool:
@@ -116,7 +136,7 @@ class _Process:
 
     def __init__(self, layout: Layout, sojourns: list[Sojourn], degree: int) -> None:
         self._sojourns = sojourns = sorted(sojourns, key=lambda sojourn: sojourn.start)
-        self._states = states = len(layout.states)
+        states = len(layout.states)
         self._rule = rule_of(degree)
         impulses: dict[Fraction, Floats] = {Fraction(0): np.zeros((states, layout.width))}
         for row, sojourn in enumerate(sojourns):
@@ -128,9 +148,9 @@ class _Process:
         self._onward[:states, :states] = self._at_once
         impulses[Fraction(0)][:, :states] = 0
         # Time is tabulated in a unit of its own size, since the tolerance is absolute.
-        self._unit = np.ones(layout.width)
-        self._unit[states : states + len(layout.markings)] = min(sojourn.scale for sojourn in sojourns)
-        self._onward /= self._unit
+        self._is_time = np.arange(layout.width - states) < len(layout.markings)
+        self._unit = np.where(self._is_time, min(sojourn.scale for sojourn in sojourns), 1)
+        self._onward[:, states:] /= self._unit
         impulses = {age: gains @ self._onward for age, gains in impulses.items()}
         pattern = np.array([sojourn.pattern for sojourn in sojourns]) @ np.abs(self._onward)
         self._entries = np.nonzero(pattern + sum(map(np.abs, impulses.values())))
@@ -141,14 +161,16 @@ class _Process:
         self._renewals: dict[int, Renewals] = {}
 
     def means(self, start: int, time: Fraction) -> Estimate | None:
-        """By the columns of the layout after the states. None where a nested constant may be due at that time too."""
+        """By the columns of the layout after the states. None if that is rough, or a constant may be due just then."""
         if start not in self._renewals:
             self._renewals[start] = Renewals(self._kernel, self._at_once[start], self._edges)
         renewals = self._renewals[start]
         if time >= renewals.horizon or any(time - age in renewals.jumps for age in self._gains.impulses):
             return None
-        means = renewals.earned(self._gains, time) * self._unit[self._states :]
-        return Estimate(np.maximum(means, 0), renewals.residual(float(time)))
+        means = renewals.earned(self._gains, time) * self._unit
+        residual = renewals.residual(float(time))
+        sizes = np.where(self._is_time, float(time), 1 + means) * (means != 0)
+        return Estimate(means, residual * sizes) if residual < _WORST else None
 
     def _measure(self, impulses: dict[Fraction, Floats], targets: range) -> Measure:
         columns = np.flatnonzero(np.isin(self._entries[1], targets))

@@ -74,7 +74,7 @@ class Kernel:
     free_periods: list[FreePeriod] = field(default_factory=list)
     dropped: float = 0  # the probability that a row may lack
     misfit: float = 0  # the largest relative error of a delay's mass or mean under its quadrature rule
-    coarseness: float = 0  # the largest error of a probability under a Gauss rule, or from a renewal equation
+    coarseness: float = 0  # the largest error of a probability under a Gauss rule
     is_estimate: bool = False  # there are errors that only another resolution shows
     is_timed: bool = False  # clocks run side by side, and their delays may rule out some paths
     is_projected: bool = False  # an operator is a Krylov projection, whose error is absolute
@@ -142,11 +142,8 @@ class Kernel:
         self.is_estimate = self.is_timed = True
         self.dropped = max(self.dropped, _CONCURRENT_ERROR)
         edges = counted_edges(periods, process)
-        if (found := periodic_means(periods, process, self.laws, edges, self.resolution)) is None:
+        if (means := periodic_means(periods, process, self.laws, edges, self.resolution)) is None:
             means = inverted_means(periods, process, self.laws, edges, self.resolution)
-        else:
-            means = found.value
-            self.coarseness = max(self.coarseness, found.error)
         return Rows(*concurrent_rows(periods, process, edges, means))
 
     def _matrix(self, chain: SubordinatedChain, process: Subordinated, form: str) -> Matrix:

@@ -197,9 +197,9 @@ class _Cumulative:
     def __call__(self, ages: Floats) -> tuple[Floats, Floats]:
         offsets = np.clip(ages - self._low, _INSIDE, self._width)
         exactly = [Fraction(x) if x < self._width else self._last for x in offsets.tolist()]
-        survival = self._survival(exactly)[0][:, 0]
+        ended, survival = self._sampler(exactly)[0].T
         if len(self._stretch.functions) == 2:
-            return -survival[:, None], survival
+            return ended[:, None], survival
         starts, widths, before, series = self._table
         k = starts.searchsorted(offsets, "right") - 1
         shares = np.minimum((offsets - starts[k]) / widths[k], 1)
@@ -207,8 +207,10 @@ class _Cumulative:
         return before[k] + np.einsum("pk,pko->po", basis, series[k]), survival
 
     @cached_property
-    def _survival(self) -> Sampler:
-        return sampler_of(self._stretch.functions[-1:], self._stretch.edges[0], self._stretch.landmarks)
+    def _sampler(self) -> Sampler:
+        """The cdf is sampled by itself, so that it keeps its digits where it is tiny."""
+        survival = self._stretch.functions[-1]
+        return sampler_of([1 - survival, survival], self._stretch.edges[0], self._stretch.landmarks)
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats, Floats, Floats]:
