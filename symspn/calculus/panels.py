@@ -71,7 +71,8 @@ def rule_of(degree: int) -> Rule:
     basis = chebyshev.chebvander(points, degree)
     analysis = np.linalg.inv(basis[: degree + 1])
     integral = chebyshev.chebvander(points, degree + 1) @ chebyshev.chebint(analysis, lbnd=-1)
-    return Rule(degree, points, basis, analysis, chebyshev.chebder(np.eye(degree + 1)), integral)
+    slope = chebyshev.chebder(np.eye(degree + 1))
+    return Rule(degree, points, basis, analysis, slope.astype(float), integral.astype(float))
 
 
 # For the ends of the next panel: its coefficients, one column a function, and their misfit.

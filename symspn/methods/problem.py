@@ -31,6 +31,7 @@ from symspn.statespace.rewards import Reward, reward_of
 from symspn.statespace.semantics import Semantics
 from symspn.statespace.subnets import Subnets
 from symspn.statespace.subordinated import Subordinated
+from symspn.statespace.unbounded import PumpError
 
 if TYPE_CHECKING:
     from symspn.process.outputs import Outputs
@@ -73,6 +74,7 @@ class Problem:
                     self.lowered(base).operands[1]
                 )
         self._graphs: dict[Expression | None, MarkingGraph] = {}
+        self._pumps: dict[Expression | None, PumpError] = {}
         self._structure: dict[Hashable, Any] = {}
         self._timings: dict[Expression | None, Timing] = {}
         self._simplest: dict[Expression | None, Periods] = {}
@@ -179,7 +181,12 @@ class Problem:
         most = limit or self.options.max_markings
         if self.levels is not None:  # bands are crossed at times that no zone holds
             return explore(self.semantics, stop, most)
-        return explore_in_time(self.semantics, stop, most, is_probe=most < self.options.max_markings)
+        if stop not in self._pumps:
+            try:
+                return explore_in_time(self.semantics, stop, most, is_probe=most < self.options.max_markings)
+            except PumpError as error:
+                self._pumps[stop] = error  # to find it again may take seconds
+        raise copy.copy(self._pumps[stop])
 
     def periods(self, passage: Expression | None = None, limit: int | None = None) -> Periods:
         if passage not in self._periods:

@@ -301,7 +301,7 @@ class _WideningSearch(_Search):
 
     def _if_new(self, state: StateClass) -> StateClass | None:
         key = state.node, state.clocks
-        [old] = self._seen[key] or [None]
+        old = self._seen[key][0] if self._seen[key] else None
         zone = state.zone if old is None else self._merged(old, state.zone, self._merges[key] < _EXACT_MERGES)
         if zone == old:
             return None

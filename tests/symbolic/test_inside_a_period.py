@@ -115,9 +115,7 @@ def without_inversion(monkeypatch):
 
 
 @pytest.mark.usefixtures("without_inversion")
-@pytest.mark.parametrize(
-    ("life", "repair", "T"), [(4.5, 1, 300), pytest.param(0.8, 1.5, 2, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("life", "repair", "T"), [(4.5, 1, 300), pytest.param(0.8, 1.5, 2, marks=pytest.mark.slow)])
 def test_gamma_lives_and_repairs(life, repair, T):
     found = spn.steady_state(repairable(f"Gamma({life}, 1)", f"Gamma({repair}, 1)"), values={"T": T})
     failed, mended = ((life + repair) * LIVES - lack for lack in (repair, 0))

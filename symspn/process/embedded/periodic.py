@@ -80,7 +80,7 @@ def _solved(layout: Layout, inner: list[Subordinated], degree: int) -> _Process:
     sojourns = [Sojourn.of_period(layout, process, start) for process in inner for start in process.period.starts]
     sojourns += [Sojourn.of_marking(layout, marking) for marking in layout.nested.memoryless]
     key = threading.get_ident(), degree, len(layout.markings), *(sojourn.key for sojourn in sojourns)
-    solved = _SOLVED[key] = _SOLVED.pop(key, None) or _Process(layout, sojourns, degree)
+    solved = _SOLVED[key] = _SOLVED.pop(key) if key in _SOLVED else _Process(layout, sojourns, degree)
     if len(_SOLVED) > _MOST_REMEMBERED:
         _SOLVED.popitem(last=False)
     return solved
