@@ -21,6 +21,7 @@ from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, factor
 from symspn.calculus.integrate import X, expolynomial
 from symspn.calculus.renewal import Renewal
 from symspn.calculus.shifts import NoClosedFormError
+from symspn.calculus.special import Held
 from symspn.model.law import Law, Piece
 from symspn.model.moments import renewal_name
 
@@ -161,7 +162,10 @@ def _stieltjes(factor: Factor) -> Factor:
 
 def _cumulative(piece: Piece) -> sp.Expr:
     """The mass of the piece up to X."""
-    inside = piece.mass - piece.spread()[1]
+    tail = piece.spread()[1]
+    # SymPy would write out an incomplete gamma function of a half-integer, term by term.
+    held = {x: sp.uppergamma(Held(x.args[0]), x.args[1]) for x in tail.atoms(sp.uppergamma) if x.args[0].is_Rational}
+    inside = piece.mass - tail.xreplace(held)
     before = [] if piece.low == 0 else [(0, sp.Le(X, piece.low))]
     after = [] if piece.high is sp.oo else [(piece.mass, sp.Ge(X, piece.high))]
     return sp.Piecewise(*before, *after, (inside, True))

@@ -9,6 +9,8 @@ import sympy as sp
 
 from symspn.calculus.field import Field
 from symspn.calculus.graphs import components
+from symspn.calculus.integrate import X
+from symspn.model.law import Law
 from symspn.statespace.periods import Periods
 from symspn.statespace.rewards import Reward
 from symspn.symbolic.elimination import TIME, Visit
@@ -19,6 +21,7 @@ MOST_SYMBOLIC_MARKINGS = 2000  # a limit on work
 _CHEAP_CTMC = 200
 _CHEAP_WITH_CLOCKS = 60
 _CHEAP_CLASS = 5
+_CHEAP_STAGES = 30
 _FEW_INDETERMINATES = 4  # as in an M/D/1 queue, with λ, d, e^(−λd) and the variable of the resolvent
 
 
@@ -64,4 +67,13 @@ def is_cheap(periods: Periods) -> bool:
         label = components(len(graph), graph.source[period.inner], graph.target[period.inner])
         if np.bincount(label[graph.source[period.firings]]).max() > _CHEAP_CLASS * len(period.dominant):
             return False
+        nested = () if period.nested is None else period.nested.dominated
+        if any(_stages(graph.semantics.laws[t]) > _CHEAP_STAGES for inner in nested for t in inner.dominant):
+            return False
     return True
+
+
+def _stages(law: Law) -> int:
+    """Of an Erlang law, or the like. Where it renews itself in a period, each is a pole."""
+    powers = (x for piece in law.pieces if piece.density is not None for x in piece.density.atoms(sp.Pow))
+    return max((int(x.exp) + 1 for x in powers if x.base == X and x.exp.is_Integer), default=1)
