@@ -128,6 +128,7 @@ def seconds_allowed(problem: Problem) -> float:
     """There is a limit only for a small net. Whoever names a method or a tolerance has chosen to wait."""
     if problem.options.method != "auto" or problem.options.tolerance is not None:
         return math.inf
+    problem = problem.original
     try:
         graphs = [problem.graph(stop, min(COUNTED_MARKINGS, problem.options.max_markings)) for stop in problem.stops]
     except UnsolvableError:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 
-from symspn.analysis.reductions.split import parts_of
+from symspn.analysis.reductions.split import split_of
 from symspn.calculus.rounding import exact
 from symspn.errors import ModelError, SymspnError
 from symspn.methods.problem import Problem
@@ -87,7 +87,9 @@ def _shaping(net: Net, given: Expressions, measures: Expressions, box: Ranges, k
     """Those that are known to fix the net's shape, and the others that cannot stay symbols."""
     while axes := [name for name in box if name not in known]:
         try:
-            for part in parts_of(Problem(net, {**given, **_point(box, known)}, measures, axes), transient=True):
+            problem = Problem(net, {**given, **_point(box, known)}, measures, axes)
+            split = split_of(problem, transient=True)
+            for part in split.parts.values() if split else [problem]:
                 part.every_periods(_MOST_MARKINGS)
         except ShapeParametersError as shape:
             known = known | shape.names

@@ -147,9 +147,10 @@ class Derivation:
         graph = self.periods().graph
         visits = solve.visits(self.periods(), self.field, {}, by_marking=True)
         shares = exactly(elimination.long_run, visits, self.field)
-        self.foresee_writing(shares.values())
         tangible = np.flatnonzero(~graph.vanishing).tolist()
-        return {graph.marking(k): self.problem.exported(self.tidy(shares.get(k, self.field.zero))) for k in tangible}
+        sums = self.problem.by_original_marking((graph.marking(k), shares.get(k, self.field.zero)) for k in tangible)
+        self.foresee_writing(sums.values())
+        return {marking: self.problem.exported(self.tidy(share)) for marking, share in sums.items()}
 
     def note_poles(self, entries: Iterable[Ratio]) -> None:
         """Where two rates meet, a closed form is 0/0. Say so among the conditions."""

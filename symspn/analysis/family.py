@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from symspn.analysis.reductions.split import parts_of
+from symspn.analysis.reductions.choice import parts_of
 from symspn.errors import LimitError, SymspnError
 from symspn.methods.options import Options
 from symspn.methods.problem import Problem
@@ -60,7 +60,7 @@ class Family:
     def _explore(self, values: Mapping[str, Expression]) -> None:
         try:
             pattern = Problem(self._net, values, self._measures, self._axes, self._options)
-            for part in parts_of(pattern, self._transient):
+            for part in parts_of(pattern, self._transient, limit=None):
                 part.every_periods()
         except LimitError:
             raise

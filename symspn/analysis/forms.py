@@ -16,8 +16,9 @@ import sympy as sp
 from flint import acb, arb, ctx
 
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.choice import parts_of
 from symspn.analysis.reductions.forms import closed_forms
-from symspn.analysis.reductions.split import parts_of, tangible_count
+from symspn.analysis.reductions.split import tangible_count
 from symspn.analysis.signs import SignGuess
 from symspn.calculus.balls import FIRST_PRECISION, is_close, is_sharp, with_rising_precision
 from symspn.calculus.derivative import derivative
@@ -45,7 +46,8 @@ def decimal(x: float) -> Fraction:
 def wants_form(problem: Problem) -> bool:
     """Explores the net a little in any case, which shows the symbols that fix its shape."""
     try:
-        is_small = all(is_cheap(periods) for part in parts_of(problem) for periods in part.every_periods(_SMALL_NET))
+        parts = parts_of(problem, limit=_SMALL_NET)
+        is_small = all(is_cheap(periods) for part in parts for periods in part.every_periods(_SMALL_NET))
     except TooManyMarkingsError:
         is_small = False
     return problem.options.method == "symbolic" or (problem.options.method == "auto" and is_small)

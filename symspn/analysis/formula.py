@@ -14,8 +14,9 @@ from sympy.core.function import AppliedUndef
 from symspn.analysis.advice import advising
 from symspn.analysis.attempts import forgiving, symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.choice import for_markings, names_of
 from symspn.analysis.reductions.forms import closed_forms
-from symspn.analysis.reductions.split import factors_of, product_of, split_of
+from symspn.analysis.reductions.split import factors_of, product_of
 from symspn.analysis.results import ByMeasure, Frozen
 from symspn.analysis.series.limits import Variables, count_of, points_of
 from symspn.analysis.series.truncation import SeriesValues, Truncation, truncated
@@ -61,7 +62,7 @@ class Formula(ByMeasure[sp.Expr]):
     steps : Steps
         The derivation, from the markings to the measures. It is computed when first used.
     reductions : tuple of str
-        What was done to the net before it was solved, such as "subnets".
+        What was done to the net before it was solved: any of "subnets", "insensitivity" and "phases".
     order : mapping
         The rest of each measure's series, as a SymPy `Order`; or 0 where nothing is left out. The expressions, and
         the numbers and code that come from them, are those of the truncated series.
@@ -95,7 +96,7 @@ class Formula(ByMeasure[sp.Expr]):
 
     @property
     def reductions(self) -> tuple[str, ...]:
-        return ("subnets",) if split_of(self._problem, transient=False) else ()
+        return names_of(self._problem, transient=False)
 
     @cached_property
     def steps(self) -> Steps:
@@ -332,4 +333,5 @@ def _again(problem: Problem, values: Values, **keywords: Any) -> Formula:
 
 @advising("steady")
 def _probabilities(problem: Problem, budget: float | None) -> Mapping[Marking, sp.Expr]:
-    return product_of(problem, [Derivation(part, budget).probabilities() for part in factors_of(problem, False)])
+    parts = (for_markings(part, transient=False) for part in factors_of(problem, transient=False))
+    return product_of(problem, [Derivation(part, budget).probabilities() for part in parts])

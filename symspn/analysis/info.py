@@ -11,10 +11,12 @@ from typing import Literal
 
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.choice import METHODS, method_named
+from symspn.analysis.reductions.choice import rewriting_of
 from symspn.analysis.results import Frozen, Printable
 from symspn.calculus.graphs import closed_classes
 from symspn.errors import UnsolvableError, worded
 from symspn.methods.problem import Problem
+from symspn.model.measures import CERTAINTY
 from symspn.model.net import Net, blaming
 from symspn.model.values import Values
 from symspn.printing import tables, text
@@ -55,6 +57,8 @@ class Info(Printable):
     subnets : int
         How many independent subnets it has. If their markings together are too many to list, the periods are those of
         each subnet, and the closed classes are the first few.
+    reductions : mapping
+        "insensitivity" or "phases" → what it does, if it makes the net regenerative. `methods` takes it into account.
 
     Examples
     --------
@@ -78,6 +82,7 @@ class Info(Printable):
     periods: tuple[PeriodKind, ...]
     methods: Mapping[str, Literal[True] | str]
     subnets: int = field(default=1, kw_only=True)
+    reductions: Mapping[str, str] = field(default_factory=dict, kw_only=True)
 
     def rows(self) -> list[list[str]]:
         sizes = ", ".join(f"{size:,}" for size in self.closed_classes[:_MOST_LISTED])
@@ -90,6 +95,7 @@ class Info(Printable):
         ]
         if self.subnets > 1:
             rows.append(["subnets", f"{self.subnets:,} independent ones, which are solved apart"])
+        rows += [[name, description] for name, description in self.reductions.items()]
         for kind in self.periods[:_MOST_LISTED]:
             dominant = ", ".join(f"{name} ({policy})" for name, policy in kind.dominant.items())
             more = f" and {kind.count - len(kind.starts):,} more" if kind.count > len(kind.starts) else ""
@@ -140,14 +146,30 @@ def info(net: Net, *, values: Values = None) -> Info:
 
 def _described(problem: Problem) -> Info:
     if problem.subnets.count < 2:
-        return _of_whole(problem)
-    parts = [_of_whole(problem.part(frozenset([k]), {})) for k in range(problem.subnets.count)]
+        return _with_reductions(problem)
+    parts = [_with_reductions(problem.part(frozenset([k]), {})) for k in range(problem.subnets.count)]
     whole = _of_whole(problem) if math.prod(part.markings for part in parts) <= MOST_MARKINGS else _product(parts)
     methods = {name: all(part.methods[name] is True for part in parts) or why for name, why in whole.methods.items()}
     net = problem.net
-    return replace(
-        whole, places=len(net.places), transitions=len(net.transitions), methods=Frozen(methods), subnets=len(parts)
-    )
+    used = dict.fromkeys(name for part in parts for name in part.reductions)
+    reductions = {name: "; ".join(part.reductions[name] for part in parts if name in part.reductions) for name in used}
+    whole = replace(whole, methods=Frozen(methods), subnets=len(parts), reductions=Frozen(reductions))
+    return replace(whole, places=len(net.places), transitions=len(net.transitions))
+
+
+def _with_reductions(problem: Problem) -> Info:
+    """A method applies if it takes the net that a reduction puts in this one's place."""
+    found = _of_whole(problem)
+    methods = dict(found.methods)
+    reductions = {}
+    for transient in (False, True):
+        if reduction := rewriting_of(problem.asking(CERTAINTY), transient, limit=None):
+            reductions[reduction.name] = reduction.description
+            [part] = reduction.parts.values()
+            for name, method in zip(METHODS, map(method_named, METHODS), strict=True):
+                if method.has_steady_state != transient and not method.objection(part, transient):
+                    methods[name] = True
+    return replace(found, methods=Frozen(methods), reductions=Frozen(reductions))
 
 
 def _product(parts: list[Info]) -> Info:

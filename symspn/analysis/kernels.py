@@ -12,6 +12,7 @@ import sympy as sp
 from symspn.analysis.advice import advising
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.choice import for_markings
 from symspn.analysis.results import Frozen, Printable
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.field import Ratio
@@ -44,7 +45,7 @@ class Kernels(Printable):
     regenerations : tuple of Marking
         The rows, and the columns of K and phi.
     markings : tuple of Marking
-        The columns of E and alpha.
+        The columns of E and alpha. Where phases are expanded, a place such as `serve@2` counts the clocks in one.
     conditions, fixed
         As in `Formula`.
 
@@ -146,6 +147,8 @@ def kernels(net: Net, *, values: Values = None, measures: Selection = None, budg
 
 @advising("steady")
 def _derived(problem: Problem, budget: float | None) -> Kernels:
+    # The kernels are transient, so of the reductions only phases can serve.
+    problem = for_markings(problem, transient=True)
     derivation = Derivation(problem, budget)
     periods = derivation.periods()
     field = derivation.field

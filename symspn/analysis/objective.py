@@ -15,8 +15,8 @@ from flint import arb, ctx
 from symspn.analysis.differences import NOISY, SHARP, differentiate
 from symspn.analysis.family import Family
 from symspn.analysis.forms import Exact, Form, decimal
+from symspn.analysis.reductions.choice import parts_of
 from symspn.analysis.reductions.numbers import solved
-from symspn.analysis.reductions.split import parts_of
 from symspn.analysis.search import Peak, Point, moved
 from symspn.analysis.ties import ties_of
 from symspn.calculus.budget import DEFAULT_BUDGET
@@ -187,7 +187,7 @@ class Objective:
         try:
             problem = self._family.problem(values)
             solution = solved(problem).solution
-            sizes = (len(part.graph(part.stops[0])) for part in parts_of(problem))
+            sizes = (len(part.graph(part.stops[0])) for part in parts_of(problem, limit=None))
             self.is_small = not solution.is_approximate and max(sizes) <= _FEW_MARKINGS
         except LimitError:
             raise

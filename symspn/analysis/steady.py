@@ -163,4 +163,7 @@ class _Later:
     def __call__(self) -> dict[Marking, float]:
         problem = Problem(self.net, self.values, CERTAINTY, options=self.options)
         factors = solvable_factors(problem, transient=False)
-        return product_of(problem, [_result(part, choice.solved(part)).probabilities for part in factors])
+        tables = [
+            part.by_original_marking(_result(part, choice.solved(part)).probabilities.items()) for part in factors
+        ]
+        return product_of(problem, tables)

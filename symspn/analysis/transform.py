@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,8 +12,8 @@ import sympy as sp
 from symspn.analysis.advice import advising
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.choice import names_of, reduction_of, rewriting_of
 from symspn.analysis.reductions.forms import Parts
-from symspn.analysis.reductions.split import split_of
 from symspn.analysis.results import Frozen, Named
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.field import Field, Ratio
@@ -45,6 +46,8 @@ class TransientFormula(Named[sp.Expr]):
         The SymPy symbol of each parameter.
     fixed : mapping
         The parameters that were given a value, or had to take their default to fix the net's shape.
+    reductions : tuple of str
+        As in `Formula`.
 
     Examples
     --------
@@ -62,6 +65,7 @@ class TransientFormula(Named[sp.Expr]):
     conditions: tuple[sp.Basic, ...]
     symbols: Mapping[str, sp.Symbol]
     fixed: Mapping[str, sp.Expr]
+    reductions: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
 
     def _labelled(self) -> dict[str, sp.Expr]:
         return {f"{name}({self.variable})": formula for name, formula in self.items()}
@@ -185,8 +189,11 @@ def _in_s(problem: Problem, budget: float | None) -> TransientFormula:
 def _measures_in_s(derivation: Derivation, s: sp.Symbol) -> dict[str, Ratio]:
     """A product of the subnets' curves has no transform in theirs, so it needs them side by side."""
     field = derivation.field
-    split = split_of(derivation.problem, transient=True)
-    if split is None or not split.circuit.is_linear:
+    split = reduction_of(derivation.problem, transient=True)
+    if split is not None and not split.circuit.is_linear:
+        derivation.problem.reductions["split", True] = None
+        split = rewriting_of(derivation.problem, transient=True)
+    if split is None:
         return _weighted_sums(derivation.problem, _transforms(derivation, s), field, s)
     parts = {group: _measures_in_s(derivation.of_part(part), s) for group, part in split.parts.items()}
     steps = split.circuit.values(lambda leaf: field(s) * parts[leaf.part][split.names[leaf]], field)
@@ -215,9 +222,12 @@ def _in_t(problem: Problem, until: Quantity | None, budget: float | None) -> Tra
         last = None if until is None else problem.scope.value(problem.names.check_constant(expression(until)))
         if last is not None and not (last.is_finite is not False and problem.scope.default_sign(last) in (1, None)):
             raise ModelError("it must be a positive, finite time")
-    solve = partial(_measures_in_t, t=t, last=last, budget=budget)
-    split = split_of(problem, transient=True)
-    found = solve(problem) if split is None else Parts(split, solve).plain()
+
+    def solve(part: Problem) -> dict[str, sp.Expr]:
+        reduction = reduction_of(part, transient=True)
+        return _measures_in_t(part, t, last, budget) if reduction is None else Parts(reduction, solve).plain()
+
+    found = solve(problem)
     formulas = {name: found[name] for name in problem.selection}
     return _result(problem, formulas, t, [] if last is None else [problem.exported(sp.Le(t, last))])
 
@@ -253,4 +263,5 @@ def _result(
         (*problem.conditions(), *smoothness(problem, formulas.values()), *more),
         Frozen({name: problem.exported(symbol) for name, symbol in problem.scope.symbols.items()}),
         Frozen(problem.fixed()),
+        reductions=names_of(problem, transient=True),
     )

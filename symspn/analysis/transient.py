@@ -26,7 +26,7 @@ from symspn.methods.problem import Problem
 from symspn.model.checks import Names
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
-from symspn.model.measures import CERTAINTY, Selection, selected, transient_only
+from symspn.model.measures import Selection, selected, transient_only
 from symspn.model.net import Net, blaming
 from symspn.model.scope import Scope
 from symspn.model.values import Values, parsed_values
@@ -218,10 +218,10 @@ class _Later:
 
     def _of(self, problem: Problem) -> dict[Marking, Floats]:
         if self.options.method == "auto":
-            method = choice.solved(problem.asking(CERTAINTY), self.times).method
+            method = choice.solved(problem, self.times).method
         else:
             method = method_named(self.options.method)
         tolerance = self.options.tolerance or method.tolerance_for(problem, True)
         markings, probabilities = method.probabilities(problem, self.times, tolerance)
-        curves = (np.clip(curve[self.as_given], 0, 1) for curve in probabilities.T)
-        return dict(zip(markings, curves, strict=True))
+        curves = problem.by_original_marking(zip(markings, probabilities.T, strict=True))
+        return {marking: np.clip(curve[self.as_given], 0, 1) for marking, curve in curves.items()}

@@ -60,6 +60,25 @@ def reachable(size: int, source: Indices, target: Indices, starts: Indices) -> M
     return found[:size]
 
 
+def attracted(size: int, source: Indices, target: Indices, goals: Indices, chosen: Mask, forced: Mask) -> Mask:
+    """The nodes from which a goal can be reached, if any `chosen` edge may be taken, or else some `forced` one is.
+
+    Such a node is a goal, has a chosen edge to such a node, or has forced edges that all lead to such nodes.
+    """
+    entering = _successors(size, target, np.arange(len(target)))
+    edges = list(zip(source.tolist(), chosen.tolist(), forced.tolist(), strict=True))
+    open_ways = np.bincount(source[forced], minlength=size).tolist()
+    found = set(waiting := goals.tolist())
+    while waiting:
+        for edge in entering[waiting.pop()]:
+            node, is_chosen, is_forced = edges[edge]
+            open_ways[node] -= is_forced
+            if node not in found and (is_chosen or (is_forced and not open_ways[node])):
+                found.add(node)
+                waiting.append(node)
+    return np.isin(np.arange(size), list(found))
+
+
 def components(size: int, source: Indices, target: Indices) -> Indices:
     """The number of each node's strongly connected component."""
     if size + len(source) <= _SMALL_GRAPH:

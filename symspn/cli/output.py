@@ -162,8 +162,7 @@ def _(result: Sensitivity) -> dict[str, Any]:
 def _(result: Formula | TransientFormula) -> dict[str, Any]:
     names = names_in(result.values())
     measures = _series(result) or {key: _both(x, names) for key, x in result.items()}
-    reductions = {"reductions": result.reductions} if isinstance(result, Formula) else {}
-    return {"measures": measures} | _context(result.conditions, result.fixed) | reductions
+    return {"measures": measures} | _context(result.conditions, result.fixed) | {"reductions": result.reductions}
 
 
 def _series(result: object) -> dict[str, dict[str, str]]:
@@ -204,6 +203,7 @@ def _(result: Info) -> dict[str, Any]:
         "class": result.net_class,
         **{key: getattr(result, key) for key in ("places", "transitions", "markings", "vanishing", "closed_classes")},
         "subnets": result.subnets,
+        "reductions": dict(result.reductions),
         "periods": periods,
         "methods": dict(result.methods),
     }

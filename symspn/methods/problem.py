@@ -81,6 +81,8 @@ class Problem:
         self._periods: dict[Expression | None, Periods] = {}
         self._parts: dict[frozenset[int], Problem] = {}
         self._adopted: tuple[Problem, bool] | None = None
+        self._rewritten: list[Problem] = []
+        self._original: Problem | None = None
 
     def _choose(self, measures: Mapping[str, Expression]) -> None:
         self.selection = measures
@@ -94,6 +96,21 @@ class Problem:
         net._parameters = self.names.declared
         other._bind(net, measures)
         return other
+
+    def rewritten(self, net: Net, measures: Mapping[str, Expression]) -> Problem:
+        """A net that stands for this one, and whose first places are its own."""
+        other = self.on(net, measures)
+        other._original = self.original
+        self._rewritten.append(other)
+        for pattern in self._adopted[0]._rewritten if self._adopted else ():
+            if self._adopted and pattern.net.transitions == net.transitions:
+                other.adopt(pattern, self._adopted[1])
+        return other
+
+    @property
+    def original(self) -> Problem:
+        """The problem that this one has been `rewritten` from, or itself."""
+        return self._original or self
 
     def asking(self, measures: Mapping[str, Expression]) -> Problem:
         """Other measures on the same graphs. They must need no other thresholds of a level, and no other worths."""
@@ -156,6 +173,15 @@ class Problem:
 
     def marking(self, tokens: Iterable[int]) -> Marking:
         return Marking(tokens, {place: k for k, place in enumerate(self.net.places)})
+
+    def by_original_marking(self, values: Iterable[tuple[Marking, Result]]) -> dict[Marking, Result]:
+        """Probabilities, summed over the places that the `original` lacks."""
+        places = self.original.semantics.places
+        sums: dict[Marking, Any] = {}
+        for own, value in values:
+            marking = own if self._original is None else Marking(own[: len(places)], places)
+            sums[marking] = sums[marking] + value if marking in sums else value
+        return sums
 
     def counts(self, graph: MarkingGraph) -> tuple[int, int]:
         """Of the tangible and the vanishing markings."""

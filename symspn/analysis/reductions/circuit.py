@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import sympy as sp
 
 from symspn.model.expression import Expression
-from symspn.statespace.subnets import Group
 
 
 class Leaf(NamedTuple):
     """A primitive of one part."""
 
-    part: Group
+    part: Hashable
     primitive: Expression
 
 
@@ -30,7 +29,7 @@ class Circuit:
     def __init__(self) -> None:
         self.steps: dict[Leaf | tuple[Term, ...], int] = {}
 
-    def leaf(self, part: Group, primitive: Expression) -> int:
+    def leaf(self, part: Hashable, primitive: Expression) -> int:
         return self.steps.setdefault(Leaf(part, primitive), len(self.steps))
 
     def sum(self, terms: Iterable[Term]) -> int:

@@ -13,12 +13,15 @@ import sympy as sp
 from symspn.analysis import choice
 from symspn.analysis.answers import COUNTED_MARKINGS, Answer
 from symspn.analysis.choice import check_method, method_named
-from symspn.analysis.reductions.split import Split, factors_of, split_of, tangible_count
+from symspn.analysis.reductions.base import Reduction
+from symspn.analysis.reductions.choice import has_overlap, rewriting_of
+from symspn.analysis.reductions.split import factors_of, split_of, tangible_count
 from symspn.calculus.balls import ball_of, to_float
 from symspn.errors import UnsolvableError
 from symspn.methods.base import Solution, Times
 from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
+from symspn.model.measures import CERTAINTY
 from symspn.numeric.estimate import Estimate, weakest
 
 _ROUNDING = np.finfo(float).eps
@@ -29,16 +32,16 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
     """The measures in the steady state, or at these times. The parts share the `seconds`, if any are given."""
     check_method(problem.options, times is not None)
     problem.refuse_unspecified()
-    split = None if _is_taken_whole(problem, times is not None) else split_of(problem, times is not None)
-    if split is None or not _takes_all(list(split.parts.values()), times is not None):
+    reduction = _reduction_for(problem, times is not None)
+    if reduction is None:
         return choice.solved(problem, times, seconds)
-    each = seconds and seconds / max(1, len(split.parts))
-    answers = {key: choice.solved(part, times, each) for key, part in split.parts.items()}
+    each = seconds and seconds / max(1, len(reduction.parts))
+    answers = {key: solved(part, times, each) for key, part in reduction.parts.items()}
     solutions = [answer.solution for answer in answers.values()]
-    measures = _combined(split, {key: answer.solution for key, answer in answers.items()}, times)
+    measures = _combined(reduction, {key: answer.solution for key, answer in answers.items()}, times)
     roughest = max(answers.values(), key=lambda x: (x.solution.is_approximate, x.tolerance, x.solution.worst))
     methods = list(dict.fromkeys(answer.method.name for answer in answers.values()))
-    states = [x.solution.states or x.description(split.parts[key])["markings"] for key, x in answers.items()]
+    states = [x.solution.states or x.description(reduction.parts[key])["markings"] for key, x in answers.items()]
     solution = Solution(
         {name: measures[name] for name in problem.selection},
         states=None if None in states else sum(states),
@@ -49,14 +52,43 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
         error_kind=weakest(solution.error_kind for solution in solutions),
     )
     others = [name for name in methods if name != roughest.method.name]
-    reason = f"{split.description}; {roughest.reason}" + (f"; others by {', '.join(others)}" if others else "")
-    return replace(roughest, reason=reason, solution=solution, reductions=("subnets",))
+    reason = f"{reduction.description}; {roughest.reason}" + (f"; others by {', '.join(others)}" if others else "")
+    later = (name for answer in answers.values() for name in answer.reductions)
+    return replace(
+        roughest, reason=reason, solution=solution, reductions=tuple(dict.fromkeys([reduction.name, *later]))
+    )
 
 
 def solvable_factors(problem: Problem, transient: bool) -> list[Problem]:
-    """`factors_of`, or the whole if that is what the method takes."""
+    """`factors_of`, or the whole if that is what the method takes; each rewritten, where that is needed."""
     factors = [problem] if _is_taken_whole(problem, transient) else factors_of(problem, transient)
-    return factors if len(factors) > 1 and _takes_all(factors, transient) else [problem]
+    factors = [factor.asking(CERTAINTY) for factor in factors]
+    plain = [_rewritten(factor, transient) for factor in factors]
+    return plain if _takes_all(plain, transient) else [_rewritten(problem.asking(CERTAINTY), transient)]
+
+
+def _rewritten(problem: Problem, transient: bool) -> Problem:
+    reduction = _rewriting_for(problem, transient)
+    return problem if reduction is None else next(iter(reduction.parts.values()))
+
+
+def _reduction_for(problem: Problem, transient: bool) -> Reduction | None:
+    """The first that leaves what the method takes."""
+    split = None if _is_taken_whole(problem, transient) else split_of(problem, transient)
+    return split if split and _is_solvable(split, transient) else _rewriting_for(problem, transient)
+
+
+def _rewriting_for(problem: Problem, transient: bool) -> Reduction | None:
+    """A method that is named takes the net as it is if it can, whatever its size."""
+    name = problem.options.method
+    if name == "simulation" or not has_overlap(problem, None) or (name != "auto" and _takes_all([problem], transient)):
+        return None
+    reduction = rewriting_of(problem, transient, limit=None)
+    return reduction if reduction and _is_solvable(reduction, transient) else None
+
+
+def _is_solvable(reduction: Reduction, transient: bool) -> bool:
+    return all(_takes_all([part], transient) or _reduction_for(part, transient) for part in reduction.parts.values())
 
 
 def _is_taken_whole(problem: Problem, transient: bool) -> bool:
@@ -82,17 +114,17 @@ def _takes_all(parts: list[Problem], transient: bool) -> bool:
         return False
 
 
-def _combined(split: Split, solutions: Mapping[Any, Solution], times: Times | None) -> dict[str, Estimate]:
+def _combined(reduction: Reduction, solutions: Mapping[Any, Solution], times: Times | None) -> dict[str, Estimate]:
     shape = () if times is None else len(times)
 
     def constant(value: sp.Expr) -> _Rounded:
         return _Rounded(*(np.full(shape, x) for x in to_float(ball_of(value))))
 
     with np.errstate(all="ignore"):
-        steps = split.circuit.values(lambda x: _Rounded(*solutions[x.part].measures[split.names[x]]), constant)
-    found = {primitive: Estimate(steps[k].value, steps[k].error) for primitive, k in split.steps.items()}
-    rest = steady_measures(split.rest, found) if times is None else transient_measures(split.rest, found)
-    return rest | {name: solutions[key].measures[name] for name, key in split.whole.items()}
+        steps = reduction.circuit.values(lambda x: _Rounded(*solutions[x.part].measures[reduction.names[x]]), constant)
+    found = {primitive: Estimate(steps[k].value, steps[k].error) for primitive, k in reduction.steps.items()}
+    rest = steady_measures(reduction.rest, found) if times is None else transient_measures(reduction.rest, found)
+    return rest | {name: solutions[key].measures[name] for name, key in reduction.whole.items()}
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import sympy as sp
 
-from symspn.analysis.reductions.circuit import Circuit, Leaf, Term
+from symspn.analysis.reductions.base import Measures, Reduction
+from symspn.analysis.reductions.circuit import Circuit, Term
 from symspn.errors import LimitError, ModelError, UnsolvableError
 from symspn.methods.problem import Problem
 from symspn.model.columns import Tokens
@@ -32,26 +33,13 @@ from symspn.statespace.subnets import Group, Subnets
 
 _MOST_CHECKED = 20_000  # a limit on work: the markings of a subnet that no measure reads
 _MOST_THRESHOLDS = 8  # a limit on work: every combination of so many conditions on a fluid net is a class
+_ARGUMENT = (
+    "The subnets neither change nor read one another's places, so their markings are independent. Of those whose "
+    "shares are multiplied, all but one forget the phase of their cycles, so their long-run shares multiply too."
+)
 
 
-@dataclass(frozen=True)
-class Split:
-    """A problem as `parts`, each of which has the measures that it must give.
-
-    A measure that one part gives whole is in `whole`. The others are those of `rest`, whose primitives are `steps`
-    of the `circuit`. Its leaves have `names` among the measures of their parts.
-    """
-
-    parts: Mapping[Group, Problem]
-    whole: Mapping[str, Group]
-    rest: Problem
-    circuit: Circuit
-    steps: Mapping[Expression, int]
-    names: Mapping[Leaf, str]
-    description: str
-
-
-def split_of(problem: Problem, transient: bool) -> Split | None:
+def split_of(problem: Problem, transient: bool) -> Reduction | None:
     """None if all measures need the whole net."""
     if ("split", transient) not in problem.reductions:
         is_one = problem.subnets.count < 2 or not problem.selection
@@ -80,12 +68,6 @@ def product_of(problem: Problem, tables: Sequence[Mapping[Marking, Any]]) -> dic
     return joint
 
 
-def parts_of(problem: Problem, transient: bool = False) -> list[Problem]:
-    """The problems whose graphs are needed."""
-    split = split_of(problem, transient)
-    return [problem] if split is None else list(split.parts.values())
-
-
 def tangible_count(problem: Problem, limit: int) -> int | None:
     """Of the whole net, or of its graph up to the first target. None if a subnet has more markings than the limit."""
     stop = problem.stops[0]
@@ -111,7 +93,7 @@ class _Splitter:
         self._circuit = Circuit()
         self._mixing: dict[int, list[str] | None] = {}
 
-    def split(self) -> Split | None:
+    def split(self) -> Reduction | None:
         problem = self._problem
         whole: dict[str, Group] = {}
         others: dict[str, Expression] = {}
@@ -121,21 +103,20 @@ class _Splitter:
                 others[name] = measure.rewritten(_without_complement)
             else:
                 whole[name] = read or frozenset([0])
-        rest = problem.asking(others)
-        steps = {primitive: self._step(primitive) for primitive in rest.measures.unknowns}
-        wanted: dict[Group, dict[str, Expression]] = {}
-        for name, group in whole.items():
-            wanted.setdefault(group, {})[name] = problem.selection[name]
-        names = {leaf: str(leaf.primitive) for leaf in self._circuit.leaves}
-        for leaf in names:
-            while wanted.setdefault(leaf.part, {}).setdefault(names[leaf], leaf.primitive) != leaf.primitive:
-                names[leaf] += "'"
-        if list(wanted) == [frozenset(range(self._subnets.count))]:
+        reduction = Reduction.among(self._part, problem, whole, others, self._circuit, self._step)
+        groups = cast(list[Group], list(reduction.parts))
+        if groups == [frozenset(range(self._subnets.count))]:
             return None
-        for subnet in sorted(set(range(self._subnets.count)).difference(*wanted)):
+        for subnet in sorted(set(range(self._subnets.count)).difference(*groups)):
             self._check_unread(subnet)
-        parts = {group: problem.part(group, measures) for group, measures in wanted.items()}
-        return Split(parts, whole, rest, self._circuit, steps, names, self._description(list(wanted)))
+        return replace(reduction, name="subnets", description=self._description(groups), argument=_ARGUMENT)
+
+    def _part(self, group: Group, measures: Measures) -> Problem:
+        """Subnets that stay side by side are not split again."""
+        is_whole = len(group) == self._subnets.count
+        part = self._problem.asking(measures) if is_whole else self._problem.part(group, measures)
+        part.reductions["split", self._transient] = None
+        return part
 
     def _check_unread(self, subnet: int) -> None:
         """It may be as large as it likes, but time must not stop in it."""

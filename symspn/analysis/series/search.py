@@ -17,6 +17,7 @@ from typing import cast
 import sympy as sp
 
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.series.chains import NoWayBackError
 from symspn.analysis.series.limits import LimitScope, in_limit
 from symspn.analysis.series.solver import OutOfReachError, Solver, Try, Value
@@ -169,7 +170,7 @@ class Search:
         share = 1 if name in self._lacking(1) else _SHARE_FOR_REST
         problem = in_limit(self._problem, self._points, {name: self._problem.selection[name]})
         try:
-            form = Derivation(problem, share * self._limit).measures(is_short=False)[name]
+            form = closed_forms(Derivation(problem, share * self._limit), is_short=False)[name]
         except LimitError:  # that is no news, and its advice would be to ask for a series
             return
         self._scope.landmarks |= problem.scope.landmarks

@@ -1,4 +1,4 @@
-"""The measures as series of one width: which subnets are solved apart, and which way each chain is solved."""
+"""The measures as series of one width: how the problem is reduced, and which way each chain is solved."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from typing import TypeAlias
 
 import sympy as sp
 
-from symspn.analysis.reductions.split import split_of
+from symspn.analysis.reductions.base import Reduction
+from symspn.analysis.reductions.choice import reduction_of
 from symspn.analysis.series.chains import Found, LikelyChain, NoWayBackError, UnprovedError, WholeChain
 from symspn.analysis.series.limits import LimitScope
 from symspn.calculus.expansion import Expansion
@@ -52,9 +53,13 @@ class Solver:
 
     def __init__(self, problem: Problem, field: Field) -> None:
         self._problem = problem
-        self._split = split_of(problem, transient=False)
-        self._parts = {group: Solver(part, field) for group, part in (self._split.parts if self._split else {}).items()}
+        self._field = field
+        self._reduce(reduction_of(problem, transient=False, limit=_SMALL_NET))
         self._ways = {passage: _Ways(problem, passage, field) for passage in problem.stops}
+
+    def _reduce(self, reduction: Reduction | None) -> None:
+        self._split = reduction
+        self._parts = {key: Solver(part, self._field) for key, part in (reduction.parts if reduction else {}).items()}
 
     @property
     def likely_markings(self) -> int:
@@ -66,7 +71,13 @@ class Solver:
     def measures(self, names: Collection[str], attempt: Try) -> dict[str, Value]:
         """Without those for which the width is too small."""
         if self._split is None:
-            return _combined(self._problem, names, self._primitives(names, attempt), attempt.ring)
+            try:
+                return _combined(self._problem, names, self._primitives(names, attempt), attempt.ring)
+            except UnsolvableError:
+                # Only now is a larger net explored, since its likely markings alone might have done.
+                self._reduce(reduction_of(self._problem, transient=False, limit=_MOST_WHOLE))
+                if self._split is None:
+                    raise
         split = self._split
         joint = [name for name in names if name not in split.whole]
         wanted = {group: [name for name in names if split.whole.get(name) == group] for group in split.parts}

@@ -25,6 +25,7 @@ from symspn.methods.problem import Problem
 from symspn.methods.refining import Refining
 from symspn.model.columns import Column
 from symspn.model.expression import Expression
+from symspn.model.phases import is_phase_type
 from symspn.model.race import Race
 from symspn.numeric import ctmc, extrapolation
 from symspn.numeric.estimate import SAFETY, Estimate
@@ -51,7 +52,7 @@ class _Phase(Expansion):
     def __init__(self, problem: Problem, passage: Expression | None, times: Times = ()) -> None:
         super().__init__(problem, passage)
         laws = listed_laws(self.graph)
-        inexact = [t for t, delay in self.delays.items() if not phase_type.is_phase_type(delay, self.scope)]
+        inexact = [t for t, delay in self.delays.items() if not is_phase_type(delay, self.scope)]
         self._numeric = {t: Delay(Race({(t,): laws[t]}), self.scope) for t in self.delays if inexact}
         self._fitted = {t: self._numeric[t] for t in inexact}
         self.is_exact = not inexact
@@ -189,7 +190,7 @@ class Phase(Refining):
 
     def is_exact_for(self, problem: Problem) -> bool:
         semantics = problem.semantics
-        return all(phase_type.is_phase_type(semantics.transitions[t].delay, problem.scope) for t in semantics.general)
+        return all(is_phase_type(semantics.transitions[t].delay, problem.scope) for t in semantics.general)
 
     def refusal(self, problem: Problem, transient: bool) -> str | None:
         semantics = problem.semantics

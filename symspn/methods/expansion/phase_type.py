@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 import sympy as sp
 from scipy import sparse
 
 from symspn.errors import LimitError
-from symspn.model.composite import DiscretePhaseType, Mixture, PhaseType, Shifted
-from symspn.model.distributions import Distribution, Erlang, Exp, Gamma, Geometric
+from symspn.model.composite import DiscretePhaseType, Mixture, Shifted
+from symspn.model.distributions import Distribution, Geometric
+from symspn.model.phases import chain_of
 from symspn.model.scope import Scope
-from symspn.numeric.markov import Floats
+from symspn.numeric.markov import Floats, csr_from_triplets
 from symspn.process.delay import Delay, common_step, exact
 
 _MOST_STEPS = 2_000_000  # a limit on memory, for one discrete delay
@@ -62,30 +64,25 @@ def _branches(mixture: Mixture, scope: Scope) -> list[tuple[float, Distribution]
     return [(p / weights.sum(), law) for p, (_, law) in zip(weights, mixture.branches, strict=True) if p]
 
 
-def _chain(delay: PhaseType | DiscretePhaseType, scope: Scope, row_sum: int) -> Phases:
-    """A law that is given by its matrix. With the ending, a row sums to 0 for rates and to 1 for probabilities."""
+def _chain(delay: DiscretePhaseType, scope: Scope) -> Phases:
+    """A law that is given by its matrix. With the ending, a row sums to 1."""
     rows = [[scope.value(entry) for entry in row] for row in delay.matrix]
     initial = np.array([scope.value(p) for p in delay.initial], dtype=float)
-    ending = np.array([row_sum - sp.Add(*row) for row in rows], dtype=float)
-    return Phases(initial / initial.sum(), sparse.csr_array(np.maximum(np.array(rows, dtype=float), 0)), ending)
-
-
-def is_phase_type(delay: Distribution, scope: Scope) -> bool:
-    if isinstance(delay, Mixture):
-        return all(is_phase_type(law, scope) for _, law in delay.branches)
-    is_erlang = isinstance(delay, Gamma) and scope.value(delay.shape).is_Integer
-    return is_erlang or isinstance(delay, Exp | Erlang | PhaseType)
+    ending = np.array([1 - sp.Add(*row) for row in rows], dtype=float)
+    return Phases(initial / initial.sum(), sparse.csr_array(np.array(rows, dtype=float)), ending)
 
 
 def continuous(delay: Distribution, scope: Scope) -> Phases:
     """The phases of a delay that `is_phase_type`."""
-    if isinstance(delay, Mixture):
-        return _mixed([(weight, continuous(law, scope)) for weight, law in _branches(delay, scope)])
-    if isinstance(delay, PhaseType):
-        return _chain(delay, scope, 0)
-    *stages, rate = (scope.value(argument) for argument in delay.arguments())
-    count = int(stages[0]) if stages else 1
-    return aging(np.eye(1, count + 1, count)[0], float(rate))
+    chain = chain_of(delay, scope)
+    value = cache(lambda node: float(scope.value(node)))
+    initial, ending = (
+        np.bincount(list(entries), list(map(value, entries.values())), chain.count)
+        for entries in (chain.initial, chain.ending)
+    )
+    rows, columns = np.array(list(chain.moves), dtype=int).reshape(-1, 2).T
+    rates = np.array(list(map(value, chain.moves.values())), dtype=float)
+    return Phases(initial, csr_from_triplets(rates, rows, columns, (chain.count, chain.count)), ending)
 
 
 def fitted(delay: Delay, order: int) -> Phases:
@@ -121,7 +118,7 @@ def discrete(delay: Distribution, scope: Scope, step: Fraction) -> Phases:
         coarse = Phases(np.ones(1), sparse.csr_array([[float(1 - p)]]), np.array([float(p)]))
         return _slowed(coarse, _steps(exact(scope.value(delay.step)), step))
     if isinstance(delay, DiscretePhaseType):
-        return _slowed(_chain(delay, scope, 1), _steps(exact(scope.value(delay.step)), step))
+        return _slowed(_chain(delay, scope), _steps(exact(scope.value(delay.step)), step))
     law = delay.law(scope)
     if law.pieces and isinstance(delay, Mixture):
         return _mixed([(weight, discrete(law, scope, step)) for weight, law in _branches(delay, scope)])

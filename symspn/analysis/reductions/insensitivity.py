@@ -1,0 +1,85 @@
+"""Where the steady state of a net that is not regenerative depends only on the means, its delays become exponential.
+
+The theorem and its test are in `statespace/balance.py`. Mean times and transients depend on the whole laws.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+from symspn.analysis.reductions.base import Measures, Reduction
+from symspn.analysis.reductions.circuit import Circuit
+from symspn.errors import quoted
+from symspn.methods.problem import Problem
+from symspn.model.distributions import Exp, unspecified_in
+from symspn.model.expression import Expression, number, over
+from symspn.model.measures import primitives
+from symspn.model.moments import Moment
+from symspn.model.net import Net
+from symspn.model.policy import Policy
+from symspn.statespace.balance import clock_flow
+from symspn.statespace.enabling import not_yielding
+from symspn.statespace.graph import MarkingGraph
+from symspn.statespace.semantics import Semantics
+
+_MOST_EDGES = 2_000_000  # a limit on work: the test takes some seconds for each million
+_ARGUMENT = (
+    "No clock of {} is lost before it runs out, and no two start together. In every marking, the flux out by the "
+    "firings of each of these transitions equals the flux in that starts one of its clocks, as was checked exactly. "
+    "By Matthes's theorem, the steady state is then that of exponential delays with the same means."
+)
+
+
+def by_means(problem: Problem, transient: bool, limit: int | None) -> Reduction | None:
+    """The averages come from the exponential net, and any mean times from the net as it is."""
+    if transient or not problem.averages or problem.periods().overlap is None:
+        return None
+    if (smooth := _needed_densities(problem.graph())) is None:
+        return None
+    semantics = problem.semantics
+    net = _exponential(semantics)
+
+    def part(is_average: bool, measures: Measures) -> Problem:
+        return problem.rewritten(net, measures) if is_average else problem.asking(measures)
+
+    def is_average(primitive: Expression) -> bool:
+        return problem.passage_of(primitive) is None
+
+    kinds = {name: set(map(is_average, primitives(measure))) for name, measure in problem.selection.items()}
+    whole = {name: all(own) for name, own in kinds.items() if len(own) < 2}
+    rest = {name: measure for name, measure in problem.selection.items() if name not in whole}
+    circuit = Circuit()
+    reduction = Reduction.among(part, problem, whole, rest, circuit, lambda x: circuit.leaf(is_average(x), x))
+    # The test has spoken of the exponential net only if the timing has taken nothing out of the graph.
+    if len(reduction.parts[True].graph(None, limit).via) != len(problem.graph().via):
+        return None
+    for law in smooth:
+        problem.assume_density(law)
+    names = quoted(semantics.names(semantics.general))
+    description = f"the steady state depends on {names} only through the mean{'s' * (len(semantics.general) > 1)}"
+    return replace(reduction, name="insensitivity", description=description, argument=_ARGUMENT.format(names))
+
+
+def _needed_densities(graph: MarkingGraph) -> list[str] | None:
+    """The unspecified laws that must have densities for the net to be insensitive. None if that is not enough."""
+    semantics = graph.semantics
+    if len(graph.via) > _MOST_EDGES or any(law.is_instant for law in semantics.laws.values()):
+        return None
+    flow = clock_flow(graph)
+    if flow is None or not flow.is_balanced():
+        return None
+    laws = sorted(unspecified_in(transition.delay for transition in semantics.transitions))
+    return next(filter(flow.is_ergodic, [[], *([law] for law in laws), laws]), None)
+
+
+def _exponential(semantics: Semantics) -> Net:
+    """The net with Exp(1/mean) for each general delay. A speed of 0 then disables, which `yields_to` must not see."""
+    general = semantics.names(semantics.general)
+    net = copy.copy(semantics.net)
+    for original in semantics.transitions:
+        transition = replace(not_yielding(semantics, original, general), policy=Policy.PRD, resample_on=())
+        if original.is_general and not isinstance(original.delay, Exp):
+            transition = replace(transition, delay=Exp(over(number(1), Moment(original.delay, 1).definition())))
+        net._transitions[original.name] = transition
+    return net
