@@ -15,15 +15,18 @@ PHASE_TYPES = [
 PLACES = ["a", "b", "c"]
 
 
-def random_net(seed, plain=False):
-    """A ring of three places with some chords. A `plain` one has few preemptions, so that many are insensitive."""
+def random_net(seed, plain=False, laws=PHASE_TYPES, third=None):
+    """A ring of three places with some chords, and two of the `laws`. A `third` law, if given, has one server.
+
+    A `plain` net has few preemptions, so that many are insensitive.
+    """
     rng = random.Random(seed)
     net = spn.Net()
     for place, tokens in zip([*PLACES, "choice"], [rng.choice([2, 2, 3]), 0, 0, 0], strict=True):
         net.place(place, tokens)
     arcs = [("a", "b"), ("b", "c"), ("c", "a")]
     arcs += [(rng.choice(PLACES), rng.choice(PLACES)) for _ in range(rng.randint(0, 1 if plain else 2))]
-    general = rng.sample(range(len(arcs)), 2)
+    *general, last = rng.sample(range(len(arcs)), 3)
     odds = 0.08 if plain else 0.25
     for k, (source, target) in enumerate(arcs):
         other = rng.choice([place for place in PLACES if place != source])
@@ -43,7 +46,11 @@ def random_net(seed, plain=False):
         ]
         for option in (option for option in options if rng.random() < odds):
             keys |= option
-        net.transition(f"t{k}", rng.choice(PHASE_TYPES) if k in general else f"Exp({rng.randint(1, 3)})", **keys)
+        delay = rng.choice(laws) if k in general else f"Exp({rng.randint(1, 3)})"
+        if third and k == last:
+            delay = third
+            keys["servers"] = None
+        net.transition(f"t{k}", delay, **keys)
     for k, place in enumerate(rng.sample([*PLACES, "choice"], 3)):
         net.transition(f"pick{k}", "Immediate", input="choice", output=place, weight=rng.randint(1, 3))
     for k in range(len(arcs)):

@@ -291,7 +291,11 @@ def _differences(problem: Problem, name: str, state: SteadyState, deadline: floa
         methods.add(outcome.method)
         return None if outcome.failure else Estimate(np.array(outcome.values), np.array(outcome.errors))
 
-    result = differentiate(beside, centre, abs(at) or _SIZE_OF_ZERO, NOISY if state.approximate else SHARP, deadline)
+    size = abs(at) or _SIZE_OF_ZERO
+    # A reduction may hold at this very value only, as where two rates are equal.
+    may_differ = not state.approximate and bool(set(state.reductions) - {"subnets"})
+    is_noisy = _first_success(solvers, at + size / 1000).is_approximate if may_differ else state.approximate
+    result = differentiate(beside, centre, size, NOISY if is_noisy else SHARP, deadline)
     if result is None:
         warn(f"the net cannot be solved on either side of {name} = {float(at):g}, so it has no derivative")
         return [math.nan] * len(state), [math.inf] * len(state)

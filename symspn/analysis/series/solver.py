@@ -73,6 +73,8 @@ class Solver:
         if self._split is None:
             try:
                 return _combined(self._problem, names, self._primitives(names, attempt), attempt.ring)
+            except (NoAnswerError, NoWayBackError):
+                raise
             except UnsolvableError:
                 # Only now is a larger net explored, since its likely markings alone might have done.
                 self._reduce(reduction_of(self._problem, transient=False, limit=_MOST_WHOLE))
