@@ -25,6 +25,8 @@ _MOST_STATES = 45  # each nests the form once more, and SymPy's printers recurse
 _MOST_DENSE_STATES = 8  # beyond these, fewer than two moves for each state, as in a tree
 _MOST_TERMS = 40  # of one entry
 _LONGEST = 600  # operations in one entry
+# Operations, in one symbol. To divide, SymPy may then ask for signs and seek real roots, which can take minutes.
+_LONGEST_DIVISOR = 20
 
 Chain = dict[int, Visit]
 
@@ -85,6 +87,8 @@ def _last_visit(chain: Chain, order: list[int]) -> Visit | None:
     for pivot in order[:-1]:
         through = left.pop(pivot)
         total = sp.Add(*through.moves.values())
+        if len(total.free_symbols) == 1 and operations(total) > _LONGEST_DIVISOR:
+            return None
         for state, visit in left.items():
             if pivot in visit.moves:
                 share = visit.moves.pop(pivot) / total
