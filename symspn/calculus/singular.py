@@ -21,7 +21,7 @@ def is_singular(equations: Iterable[Mapping[int, Any]]) -> bool:
     """Whether they have a solution with no unknown 0, given that any solution but 0 is such a one.
 
     Each is unknown → coefficient, in any exact field. Gaussian elimination takes the shortest equation first, and in
-    it the rarest unknown (after Markowitz), so equations of two terms cause no fill. One of a single term is a no.
+    it the rarest unknown, so equations of two terms cause no fill. One of a single term is a no.
     """
     rows = [{x: value for x, value in equation.items() if value} for equation in equations]
     rows_of: dict[int, set[int]] = defaultdict(set)

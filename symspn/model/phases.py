@@ -13,8 +13,7 @@ from symspn.model.scope import Scope
 
 @dataclass(frozen=True)
 class PhaseChain:
-    """A law (α, T, t): the time to absorption in a Markov chain with `count` phases (Neuts, "Matrix-Geometric
-    Solutions in Stochastic Models").
+    """A law (α, T, t): the time to absorption in a Markov chain with `count` phases.
 
     `initial` is α, `moves` is T off its diagonal, and `ending` is t. Entries that are 0 are left out.
     """

@@ -9,8 +9,8 @@ then π(m)·Π (1 − F(x))/mean is a stationary density of the marking and the 
 their laws F. A clock may run at any speed, and may pause under prs. If this local balance holds for some means it holds
 for all, with π(m) scaled by a mean for each clock that m holds; so it is tested with means of 1.
 
-Sources: Matthes, "Zur Theorie der Bedienungsprozesse"; Schassberger, "Insensitivity of Steady-State Distributions of
-Generalized Semi-Markov Processes with Speeds".
+These are known as Matthes's conditions. They follow when that density is put into the equations of balance, and the
+terms in each law's own density are compared.
 
 That density need not be the only one: cycles of constants keep their offsets. The test of uniqueness is our own.
 """

@@ -7,8 +7,7 @@ enabled where `serve` is, at the rate of the step times that count and the speed
 If every clock starts in one phase, that needs no place: it has the busy servers that are in no other. Otherwise
 immediate transitions of the lowest priority draw the first phase, so that a clock starts only where time will pass.
 
-For the expansion see Cumani, "ESP: A Package for the Evaluation of Stochastic Petri Nets with Phase-Type Distributed
-Transition Times". To write it as a net is our own.
+The expansion of the marking graph is that of the method `phase`. To write it as a net, with counts, is our own.
 """
 
 from __future__ import annotations
