@@ -22,6 +22,7 @@ def test_a_grid_that_is_too_slow_nearby_makes_way(monkeypatch):
         return finished[-1]
 
     monkeypatch.setattr(Hybrid, "steady", slow_after_the_first)
+    monkeypatch.setattr("symspn.analysis.reductions.choice._REWRITINGS", ())  # the net is insensitive
     transitions = {
         "a": ("Uniform(0, 2)", "p", "p0"),
         "b": ("Exp(1/d)", "p0", "p"),

@@ -24,6 +24,17 @@ def with_symspn(name, values, options):
     return time.perf_counter() - start, f"{result[last]:.8f} ± {result.error[last]:.0e} ({result.reason})"
 
 
+def with_stages(servers, method):
+    """M/E10/c/8. Under `auto` the servers are counted by phase."""
+    net = spn.Net()
+    net.place("queue")
+    net.transition("arrive", "Exp(4)", output="queue", guard="queue < 8")
+    net.transition("serve", "Erlang(10, 10)", input="queue", servers=servers)
+    start = time.process_time()
+    result = spn.steady_state(net, measures="E(queue)", method=method)
+    return time.process_time() - start, f"{result['E(queue)']:.8f} on {result.states:,} states"
+
+
 def with_memory(step):
     net, keys = spn.load(model_path("mdck")), {"values": {"c": 3, "K": 12, "lam": 1.5}, "measures": "length"}
     tracemalloc.start()
@@ -93,6 +104,8 @@ if __name__ == "__main__":
     measured(with_symspn, small, ("dd1k", {"service": 9}, {}))
     measured(with_symspn, small, ("producers", {}, {"tolerance": 1e-3}))
     measured(with_symspn, small, ("mdck", {"lam": 1.2, "c": 2, "K": 30}, {"measures": "length"}))
+    ours, slots = (measured(with_stages, (2, method), (5, method))[0] for method in ("auto", "phase"))
+    print(f"ratio: {slots / ours:.0f} times as fast as the method `phase`")
     measured(with_memory, (1 / 16,), (1 / 20,))
     ours, _ = measured(with_simulation, (0.05,), (0.002,), 3)
     if importlib.util.find_spec("simpy"):

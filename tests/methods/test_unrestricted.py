@@ -50,7 +50,7 @@ def test_erlang_loss(method):
 
 
 def test_three_servers():
-    found = spn.steady_state(model("mdck"), values={"K": 3, "c": 3, "lam": 2})
+    found = spn.steady_state(model("mdck"), values={"K": 3, "c": 3, "lam": 2}, method="hybrid")
     covers(found, "full", (8 / 6) / (1 + 2 + 2 + 8 / 6))
     assert found.facts["lower"]["P(queue == K)"] < found["full"] < found.facts["upper"]["P(queue == K)"]
 
@@ -61,7 +61,7 @@ def test_phase_type_delays_are_exact(method):
         "Erlang(3, 2)", "Mixture((0.5, Exp(1)), (0.5, PhaseType([1, 0], [[-2, 1], [0, -1]])))", "Erlang(2, 2)"
     )
     found = spn.steady_state(net, method=method)
-    assert (found.method, found.approximate) == ("phase", False)
+    assert (found.method, found.approximate) == ("phase" if method == "phase" else "symbolic", False)
     agrees(found, "both", 0.6 * 0.5)
     agrees(spn.transient(net, [1], measures={"f": "Reached(q == 1)"}, method="phase"), "f", [stats.gamma(3).cdf(2)])
 
