@@ -19,6 +19,7 @@ from symspn.model.expression import call
 from symspn.model.primitives import Mean
 from symspn.numeric.markov import RangeError
 from symspn.numeric.threads import one_thread
+from symspn.statespace.tree.clocks import has_expolynomial_laws
 from symspn.symbolic.fluid import unstable
 from symspn.symbolic.solve import is_cheap
 
@@ -28,6 +29,7 @@ METHODS = {
     "laplace": ("laplace.method", "Laplace"),
     "embedded": ("embedded", "Embedded"),
     "supplementary": ("supplementary.method", "Supplementary"),
+    "classes": ("classes.method", "Classes"),
     "phase": ("expansion.phase", "Phase"),
     "discrete": ("expansion.discrete", "Discrete"),
     "hybrid": ("hybrid.method", "Hybrid"),
@@ -199,12 +201,17 @@ def _candidates(problem: Problem, times: Times | None) -> Iterator[tuple[Method,
         yield method_named("fluid"), "the net has a fluid place"
         yield method_named("simulation"), "the method `fluid` was not enough"
         return
+    is_nested = any(periods.is_nested for periods in problem.every_periods())
     waiting = dict(_EXPANSIONS) if problem.semantics.general else {}
     if not overlap:
         yield from _exact_expansions(problem, waiting, _head_starts(problem, times))
+        if is_nested and not (times is None and _has_quick_kernels(problem)):
+            yield method_named("classes", may_cut=False), "nested clocks regenerate within a few firings"
         yield from _regenerative(problem, times)
     why = "general clocks overlap" if overlap else "the regenerative methods were not enough"
     yield from _exact_expansions(problem, waiting, dict.fromkeys(waiting, why))
+    if overlap or is_nested:
+        yield method_named("classes"), why
     if problem.semantics.general:
         yield method_named("hybrid"), why
     if "phase" in waiting:
@@ -238,6 +245,11 @@ def _is_small_and_stiff(problem: Problem, times: Times | None) -> bool:
     graphs = [periods.graph for periods in problem.every_periods()]
     fastest = max((float(pace) for graph in graphs for pace in graph.pace.values), default=0)
     return all(len(graph) <= _EXPANDED_MARKINGS for graph in graphs) and fastest * times[-1] > _MANY_EVENTS
+
+
+def _has_quick_kernels(problem: Problem) -> bool:
+    """Nested clocks have closed forms only if their laws are piecewise expolynomial."""
+    return all(map(is_cheap, problem.every_periods())) and has_expolynomial_laws(problem.semantics)
 
 
 def _regenerative(problem: Problem, times: Times | None) -> Iterator[tuple[Method, str]]:

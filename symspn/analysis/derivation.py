@@ -100,7 +100,7 @@ class Derivation:
         known = {unknown: found[primitive] for primitive, unknown in problem.measures.unknowns.items()}
         self.foresee_writing(known.get(formula) for formula in problem.measures.formulas.values())
         for visits, periods in chains:
-            if periods.dominated:
+            if periods.has_clocks:
                 self.note_poles(entry for visit in visits.values() for entry in visit.entries())
         self._as_done = {x: as_done[key] for key, x in problem.measures.unknowns.items() if key in as_done}
         formulas = problem.measures.formulas

@@ -165,7 +165,7 @@ def _derived(problem: Problem, budget: float | None) -> Kernels:
         values += [value for rows in (found.moves, found.stay) for row in rows.values() for value in row.values()]
         derivation.foresee_writing(values)
     limit, transform = kernels
-    if periods.dominated:
+    if periods.has_clocks:
         derivation.note_poles(
             value for rows in (limit.moves, limit.stay) for row in rows.values() for value in row.values()
         )

@@ -56,7 +56,7 @@ def steady_state(
         A name or an expression, a list of them, or a mapping from new names to them. By default, those of the net
         that apply.
     method : str, default "auto"
-        One of "symbolic", "embedded", "phase", "discrete", "hybrid", "fluid" and "simulation". Here
+        One of "symbolic", "embedded", "classes", "phase", "discrete", "hybrid", "fluid" and "simulation". Here
         "supplementary" is "embedded" under another name; "laplace" is for transients. "auto" takes the first that
         meets the tolerance.
     tolerance : float, optional

@@ -104,7 +104,7 @@ def transient(
         A name or an expression, a list of them, or a mapping from new names to them. By default, those of the net
         that apply.
     method : str, default "auto"
-        One of "laplace", "supplementary", "phase", "discrete", "hybrid", "fluid" and "simulation".
+        One of "laplace", "supplementary", "classes", "phase", "discrete", "hybrid", "fluid" and "simulation".
     tolerance, max_markings, chain, order, step, seed, executor
         As in `steady_state`.
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import sympy as sp
 
 X = sp.Dummy("x", positive=True)
-_BOUND_VARIABLES = [sp.Dummy(name, positive=True) for name in "tuvwy"]
+BOUND_VARIABLES = [sp.Dummy(name, positive=True) for name in "tuvwy"]
 
 # (power of x, exponent of e) -> coefficient
 Terms = dict[tuple[sp.Expr, sp.Expr], sp.Expr]
@@ -70,7 +70,7 @@ def _from_high_end(integrand: sp.Expr, low: sp.Expr, high: sp.Expr, converges: C
 def _unevaluated(integrand: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     constant, rest = integrand.as_independent(X, as_Add=False)
     taken = rest.atoms(sp.Dummy)
-    variable = next(variable for variable in _BOUND_VARIABLES if variable not in taken)
+    variable = next(variable for variable in BOUND_VARIABLES if variable not in taken)
     return constant * sp.Integral(rest.xreplace({X: variable}), (variable, low, high))
 
 

@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -198,6 +198,9 @@ class Cascades:
         moves = self._markings.moves(marking)
         return [move for move in moves if move.transition not in self.general and self._allows(move)]
 
+    def _number(self, share: Any) -> Any:
+        return self._semantics.scope.typical(share)
+
     def _allows(self, move: Move) -> bool:
         return self._possible is None or bool(self._possible[move.edge])
 
@@ -237,9 +240,8 @@ class Cascades:
             drawn = list(due.values()) if self._favoured is None else [list(due.values())[self._favoured]]
             return [self._step(state, move, 1 / len(drawn)) for move in drawn]
         classes = self._semantics.contenders(due)
-        typical = self._semantics.scope.typical
         return [
-            self._step(state, due[t], typical(share) / len(classes), rivals[0], is_ranked=len(classes) < len(due))
+            self._step(state, due[t], self._number(share) / len(classes), rivals[0], len(classes) < len(due))
             for rivals in classes
             for t, share in self._semantics.shares(rivals, self._markings.tokens_of(state.marking)).items()
         ]
@@ -259,11 +261,15 @@ class Cascades:
                 steps.append(Step(state, _State(state.marking, clocks), probability, None))
         return steps
 
-    def _followed(self, first: _State) -> Cascade:
+    def _instant(self, first: _State) -> Instant[_State, Move | None]:
         instant = Instant(first, self._steps_from, _MOST_STATES)
         if trapped := instant.trapped():
             fired = {step.firing.transition for k in trapped for step in instant.choices[k] if step.firing}
             raise time_stops_in(self._semantics, self._markings.tokens_of(instant.states[trapped[0]].marking), fired)
+        return instant
+
+    def _followed(self, first: _State) -> Cascade:
+        instant = self._instant(first)
         outcomes = []
         earned: dict[int, float] = defaultdict(float)
         for state, steps, visits in zip(instant.states, instant.choices, instant.visits(), strict=True):

@@ -64,6 +64,10 @@ class Periods:
         return np.sort(np.concatenate([self.memoryless, *(period.starts for period in self.dominated)]))
 
     @property
+    def has_clocks(self) -> bool:
+        return bool(self.dominated) or self.overlap is not None
+
+    @property
     def is_nested(self) -> bool:
         return any(period.nested is not None for period in self.dominated)
 

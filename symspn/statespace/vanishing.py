@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import sympy as sp
 
 from symspn.calculus.balls import ball_of
 from symspn.calculus.graphs import closed_classes, reachable
+from symspn.model.scope import Scope
 from symspn.statespace.clocks import Clocks
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.instant import Instant, Step, time_stops_in
@@ -46,7 +47,7 @@ def refuse_ambiguity(graph: MarkingGraph, clocks: Clocks) -> None:
         return
     label = np.array([classes.index(name) for name in classes])[graph.via]
     mixed = graph.vanishing[graph.source[1:]] & (np.diff(graph.source) == 0) & (np.diff(label) != 0)
-    weights = _sample_weights(graph)
+    weights = graph.pace.map(sampler(semantics.scope), float)
 
     def steps_from(state: _State) -> list[Step[_State, int]]:
         if not graph.vanishing[state.marking]:
@@ -73,11 +74,10 @@ def refuse_ambiguity(graph: MarkingGraph, clocks: Clocks) -> None:
                 raise semantics.ill_defined(rivals, graph.tokens[:, marking])
 
 
-def _sample_weights(graph: MarkingGraph) -> np.ndarray:
-    """The weight on each edge. Symbols get irrational values near their defaults, to avoid coincidences."""
-    scope = graph.semantics.scope
+def sampler(scope: Scope) -> Callable[[sp.Expr], float]:
+    """Gives weights as floats. Symbols get irrational values near their defaults, to avoid coincidences."""
     point = {
         symbol: (scope.defaults.get(symbol) or sp.Rational(1, 7)) * (1 - 1 / sp.sqrt(1009 + 10 * k))
         for k, symbol in enumerate(scope.symbols.values())
     }
-    return graph.pace.map(lambda value: abs(float(ball_of(value, point))), float)
+    return lambda value: abs(float(ball_of(value, point)))

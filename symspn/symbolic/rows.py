@@ -138,7 +138,7 @@ def demand_finite_mean_period(process: Subordinated) -> None:
                 demand_finite_mean_period(Subordinated(process.graph, inner))
         if np.isin(process.period.concluding, process.graph.ruled_out).all():
             for law in process.race.outcomes.values():
-                law.moment(1, sp.S.Zero, partial(_demand_finite_delay, process.graph.semantics.scope))
+                law.moment(1, sp.S.Zero, partial(demand_finite_delay, process.graph.semantics.scope))
 
 
 def demand_finite_restarts(process: Subordinated, field: Field) -> bool:
@@ -166,7 +166,7 @@ def demand_finite_restarts(process: Subordinated, field: Field) -> bool:
     return bool(classes)
 
 
-def _demand_finite_delay(scope: Scope, margin: sp.Expr) -> None:
+def demand_finite_delay(scope: Scope, margin: sp.Expr) -> None:
     scope.demand(margin, NoAnswerError("the mean of its delay is infinite; use a lighter tail, or Truncated"))
 
 
@@ -217,7 +217,7 @@ class PeriodRows:
     def _converges(self, margin: sp.Expr) -> None:
         # An eigenvalue of a generator, or −s, only helps an integral to converge.
         if not any(symbol.is_Dummy or symbol == self._s for symbol in margin.free_symbols):
-            _demand_finite_delay(self._scope, margin)
+            demand_finite_delay(self._scope, margin)
 
 
 class _ConcurrentRows(PeriodRows):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 import sympy as sp
@@ -11,10 +13,14 @@ from symspn.calculus.field import Field
 from symspn.calculus.graphs import components
 from symspn.calculus.integrate import X
 from symspn.model.law import Law
+from symspn.errors import LimitError, NoAnswerError, UnsolvableError
 from symspn.statespace.periods import Periods
 from symspn.statespace.rewards import Reward
 from symspn.symbolic.elimination import TIME, Visit
+from symspn.symbolic.overlap import overlap_visits
 from symspn.symbolic.rows import Row, kernel_rows
+
+Result = TypeVar("Result")
 
 MOST_SYMBOLIC_MARKINGS = 2000  # a limit on work
 # Empirical: the sizes up to which exact arithmetic is quick.
@@ -29,8 +35,12 @@ def visits(
     periods: Periods, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool = False, s: sp.Expr = sp.S.Zero
 ) -> dict[int, Visit]:
     """The embedded chain with its rewards. `by_marking` adds the time in each marking, keyed by its number."""
-    with field.budget.on_kernels(may_extend=lambda: len(field.generators) <= _FEW_INDETERMINATES):
-        return visits_of(kernel_rows(periods, field, s), periods, field, rewards, by_marking)
+
+    def by_rows() -> dict[int, Visit]:
+        with field.budget.on_kernels(may_extend=lambda: len(field.generators) <= _FEW_INDETERMINATES):
+            return visits_of(kernel_rows(periods, field, s), periods, field, rewards, by_marking)
+
+    return or_by_classes(periods, field, by_rows, lambda: overlap_visits(periods.graph, field, rewards, by_marking, s))
 
 
 def visits_of(
@@ -53,6 +63,23 @@ def visits_of(
     return {state: visit(row) for state, row in rows.items()}
 
 
+def or_by_classes(
+    periods: Periods, field: Field, by_rows: Callable[[], Result], by_classes: Callable[[], Result]
+) -> Result:
+    """State classes take the clocks that overlap, and in a formula the nested ones that have no closed form."""
+    if periods.overlap is not None:
+        return by_classes()
+    try:
+        return by_rows()
+    except (NoAnswerError, LimitError):
+        raise
+    except UnsolvableError:
+        if field.budget.is_for_formula:
+            with suppress(UnsolvableError):
+                return by_classes()
+        raise
+
+
 def targets(periods: Periods) -> set[int]:
     """The markings in which a first passage ends."""
     return set(np.flatnonzero(periods.graph.stopped).tolist())
@@ -61,7 +88,7 @@ def targets(periods: Periods) -> set[int]:
 def is_cheap(periods: Periods) -> bool:
     """Whether the net is small, and so is each communicating class of enabling states, whose eigenvalues are needed."""
     graph = periods.graph
-    if len(graph) > (_CHEAP_WITH_CLOCKS if periods.dominated else _CHEAP_CTMC):
+    if len(graph) > (_CHEAP_WITH_CLOCKS if periods.has_clocks else _CHEAP_CTMC):
         return False
     for period in periods.every_period():
         label = components(len(graph), graph.source[period.inner], graph.target[period.inner])

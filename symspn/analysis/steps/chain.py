@@ -37,7 +37,7 @@ class NumberedChain:
         self.field = derivation.field
         self.periods = derivation.periods(stop)
         self.graph = self.periods.graph
-        self.is_markovian = not self.periods.dominated
+        self.is_markovian = not self.periods.has_clocks
         order = np.argsort(self.graph.vanishing, kind="stable").tolist()
         self.number = {marking: k for k, marking in enumerate(order, start=1)}
         self.kernels = tangible_kernels(self.periods, self.field, sp.S.Zero)

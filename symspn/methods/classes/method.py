@@ -1,0 +1,209 @@
+"""Exact answers where general clocks overlap, from the trees of stochastic state classes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import sympy as sp
+from flint import arb, ctx
+
+from symspn.allowance import seconds_left
+from symspn.calculus.balls import Evaluator, to_float, with_rising_precision
+from symspn.calculus.field import Field
+from symspn.calculus.graphs import components
+from symspn.errors import LimitError, NoAnswerError, UnsolvableError, quoted
+from symspn.methods.base import Found, Method, Solution, Times
+from symspn.methods.classes.long_run import Evaluated, visits_in_balls
+from symspn.methods.foregone import wants_shares
+from symspn.methods.measures import as_float, as_floats, combined, transient_measures, with_impulses
+from symspn.methods.problem import Problem
+from symspn.model.expression import Expression
+from symspn.model.measures import without_totals
+from symspn.numeric.curves import Curves
+from symspn.numeric.estimate import weakest
+from symspn.numeric.markov import Floats
+from symspn.statespace.graph import MarkingGraph
+from symspn.statespace.marking import Marking
+from symspn.statespace.tree.clocks import is_expolynomial
+from symspn.statespace.tree.limits import EndlessPeriodError, Limits
+from symspn.statespace.tree.periods import Forest, Question, Worths, grown, long_run_worths, worths_of
+from symspn.symbolic import elimination, solve
+from symspn.symbolic.elimination import TIME, Arithmetic, Visit
+from symspn.symbolic.overlap import visits_of
+
+# Limits on work. A budget of 1e8 is about a second.
+_MOST_MARKINGS = 20_000
+_WHEN_TRIED = Limits(budget=1.5e9, patience=2e7, depth=4)
+_WHEN_NAMED = Limits(budget=1e10, patience=4e8, depth=4)
+_INTEGRAL_SECONDS = 5e-9  # for each unit of the budget
+_LOST_SHARE = 1e-2  # empirical: of the tolerance, for what a cut loses in one period
+_PRECISION = 256  # bits: more than the entries of the chain have
+_BEYOND = Fraction(33, 32)  # a horizon lies past the last time, since curves are limits from the right
+
+Forests = Mapping[Expression | None, Forest]
+
+
+class Classes(Method):
+    """Any prd net that regenerates or ends after boundedly many firings, or soon enough for the tree to be cut."""
+
+    name = "classes"
+
+    def refusal(self, problem: Problem, transient: bool) -> str | None:
+        semantics = problem.semantics
+        if problem.distributions:
+            return "state classes give no TotalCdf; use the method `hybrid` or `simulation`"
+        if lattices := [t for t, law in semantics.laws.items() if law.has_lattice]:
+            return f"the delay of {quoted(semantics.names(lattices))} has endless steps; use the method `discrete`"
+        if any(len(periods.graph) > _MOST_MARKINGS for periods in problem.every_periods()):
+            return f"the net has more than {_MOST_MARKINGS:,} markings; use the method `hybrid` or `simulation`"
+        return None
+
+    def steady(self, problem: Problem, tolerance: float) -> Solution:
+        limits = _limits(problem, tolerance)
+        forests = _forests(problem, limits)
+        solution = _by_cubature(problem, forests, tolerance)
+        if solution.worst <= tolerance:
+            return solution
+        # A rare event magnifies what a cut loses, and what floats do.
+        with suppress(LimitError, EndlessPeriodError):
+            if any(period.lost for forest in forests.values() for period in forest.periods.values()):
+                deeper = replace(limits, goal=limits.goal * max(tolerance / solution.worst, tolerance) / 10)
+                solution = min(solution, _by_cubature(problem, _forests(problem, deeper), tolerance), key=_worst)
+            elif _has_single_integrals(forests):
+                solution = min(solution, _by_balls(problem, forests), key=_worst)
+        if not all(math.isfinite(estimate.error) for estimate in solution.measures.values()):
+            raise UnsolvableError("its integrals leave a measure without a digit; use the method `hybrid`")
+        return solution
+
+    def transient(self, problem: Problem, times: Times, tolerance: float) -> Solution:
+        found: Found = {}
+        notes = []
+        results = []
+        for passage, primitives in problem.curves().items():
+            rewards = {key: worths_of(problem.reward(key)) for key in primitives}
+            integrations = {key: without_totals(key)[1] for key in primitives}
+            results.append(_curves(problem, passage, Question(rewards, integrations=integrations), times, tolerance))
+            notes += with_impulses(primitives, results[-1], times, found)
+        jumps = tuple(sorted({jump for result in results for jump in result.jumps}))
+        kind = weakest(result.error_kind for result in results)
+        return Solution(transient_measures(problem, found), notes=tuple(notes), jumps=jumps, error_kind=kind)
+
+    def probabilities(self, problem: Problem, times: Times, tolerance: float) -> tuple[list[Marking], Floats]:
+        graph = problem.periods().graph
+        question = Question({m: {m: sp.S.One} for m in np.flatnonzero(~graph.vanishing).tolist()})
+        return graph.tangible_markings(), _curves(problem, None, question, times, tolerance).values
+
+
+def _worst(solution: Solution) -> float:
+    return solution.worst
+
+
+def _limits(problem: Problem, tolerance: float) -> Limits:
+    is_named = problem.options.method != "auto" and seconds_left() == math.inf
+    return replace(_WHEN_NAMED if is_named else _WHEN_TRIED, goal=_LOST_SHARE * tolerance)
+
+
+def _is_closed(problem: Problem) -> bool:
+    return all(is_expolynomial(piece) for law in problem.semantics.laws.values() for piece in law.pieces)
+
+
+def _forests(problem: Problem, limits: Limits) -> Forests:
+    """The time in each marking comes almost for free only where there are no integrals."""
+    forests = {}
+    for passage in problem.stops:
+        graph = problem.periods(passage).graph
+        by_marking = passage is None and (_is_closed(problem) or wants_shares(problem))
+        rewards = long_run_worths(graph, problem.rewards() if passage is None else {}, by_marking, TIME)
+        forest = forests[passage] = grown(graph, Question(rewards), limits)
+        # Beyond a cut must lie no marking of which the tree knows nothing: it could hold the net for ever.
+        if any(period.lost for period in forest.periods.values()):
+            if not forest.occupied.issuperset(np.flatnonzero(problem.timing(passage).occupied).tolist()):
+                raise EndlessPeriodError(has_cut=True)
+    return forests
+
+
+def _has_single_integrals(forests: Forests) -> bool:
+    return max(amount.hidden_count for forest in forests.values() for amount in forest.amounts()) == 1
+
+
+def _by_cubature(problem: Problem, forests: Forests, tolerance: float) -> Solution:
+    chains = {}
+    is_bound = True
+    with ctx.workprec(_PRECISION):
+        try:
+            for passage, forest in forests.items():
+                chains[passage], is_sure = visits_in_balls(forest, tolerance / 8, _INTEGRAL_SECONDS * forest.limits.budget)
+                is_bound &= is_sure
+        except (LimitError, NoAnswerError):
+            raise
+        except UnsolvableError:  # a law that no table holds
+            if not _has_single_integrals(forests):
+                raise
+            return _by_balls(problem, forests)
+        return _solution(problem, forests, _measures(problem, chains, Evaluated()), is_bound)
+
+
+def _by_balls(problem: Problem, forests: Forests) -> Solution:
+    """From the closed forms, whose single integrals are taken at a rising precision."""
+    field = Field()
+    chains = {passage: visits_of(forest, field) for passage, forest in forests.items()}
+
+    def measures(evaluate: Evaluator) -> dict[Hashable, arb]:
+        return _measures(problem, chains, elimination.Balls(evaluate))
+
+    balls = with_rising_precision(measures, landmarks=problem.scope.landmarks, last_precision=_PRECISION)
+    return _solution(problem, forests, balls, is_bound=False)
+
+
+def _measures(
+    problem: Problem, chains: Mapping[Expression | None, dict[int, Visit]], arithmetic: Arithmetic
+) -> dict[Hashable, arb]:
+    """By their names; and the probabilities of the markings by their numbers, if those were followed."""
+    found: dict[Hashable, arb | None] = dict.fromkeys(problem.averages, arb(0))
+    for passage, visits in chains.items():
+        if passage is None:
+            found |= elimination.long_run(visits, arithmetic)
+        else:
+            found[passage] = elimination.mean_time(visits, solve.targets(problem.periods(passage)), arithmetic)
+    shares = {key: ball for key, ball in found.items() if isinstance(key, int) and ball is not None}
+    return dict([*combined(problem, found).items(), *shares.items()])
+
+
+def _solution(problem: Problem, forests: Forests, balls: dict[Hashable, arb], is_bound: bool) -> Solution:
+    wanted = {name: balls[name] for name in problem.measures.formulas}
+    shares = None
+    if any(isinstance(key, int) for key in balls):
+        shares = np.array([to_float(balls.get(m, arb(0)))[0] for m in range(len(forests[None].graph))])
+    lost = max(period.lost for forest in forests.values() for period in forest.periods.values())
+    return Solution(
+        as_floats(wanted) if is_bound else {name: as_float(ball) for name, ball in wanted.items()},
+        shares,
+        states=sum(forest.class_count for forest in forests.values()),
+        detail=f"; a period is cut where a probability of {lost:.0e} is left" if lost else "",
+        error_kind="bound" if is_bound else "estimate",
+    )
+
+
+def _curves(problem: Problem, passage: Expression | None, question: Question, times: Times, tolerance: float) -> Curves:
+    from symspn.methods.classes.curves import ALWAYS, Transient  # it loads the tables
+
+    graph = problem.periods(passage).graph
+    rewards: dict[Hashable, Worths] = {**question.rewards, **long_run_worths(graph, {}, False, ALWAYS)}
+    horizon = sp.Rational(f"{float(_BEYOND * times[-1] or 1):.2e}")
+    question = replace(question, rewards=rewards, horizon=horizon, whole=_is_closed(problem) and _ends(graph))
+    limits = _limits(problem, tolerance / 100)
+    forest = grown(graph, question, limits)
+    largest = [max((abs(problem.scope.typical(x)) for x in worths.values()), default=0) for worths in rewards.values()]
+    sizes = largest * np.array(times, dtype=float)[:, None] ** [question.integrations.get(key, 0) for key in rewards]
+    return Transient(forest, tolerance, _INTEGRAL_SECONDS * limits.budget).curves(times, sizes)
+
+
+def _ends(graph: MarkingGraph) -> bool:
+    """Whether no marking comes twice."""
+    label = components(len(graph), graph.source, graph.target)
+    return bool((label[graph.source] != label[graph.target]).all())

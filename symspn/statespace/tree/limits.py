@@ -1,0 +1,104 @@
+"""When to cut a tree of classes, and when to give it up.
+
+A path that comes back to a marking may go on for ever. The tree is then cut where the probability that is left has
+fallen to a goal, if its fall so far shows that this fits the budget. The forecasts are our own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from symspn.allowance import afford, seconds_left
+from symspn.calculus.budget import Budget
+from symspn.calculus.shifts import NoClosedFormError
+
+# Empirical.
+_SECONDS = 1e-8  # one product of a budget
+_FIRST_LOOK = 4  # the level at which the probability that is left is first computed
+_LATE = 1e3  # the last levels begin at so many times the goal
+
+
+class EndlessPeriodError(NoClosedFormError):
+    """General clocks overlap for more firings than the tree can hold."""
+
+    def __init__(self, has_cut: bool) -> None:
+        how = (
+            "and too rarely come to a regeneration for a tree of state classes; use the method `hybrid`"
+            if has_cut
+            else "with no regeneration in a bounded number of firings. Use `steady` for numbers"
+        )
+        super().__init__(f"general clocks overlap, {how}")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """`patience` is the part of the `budget` that loops may take before they show an end.
+
+    `depth` limits the nesting of integrals. `goal` is the probability that a period may lose, or 0 for no cut.
+    """
+
+    budget: float
+    patience: float
+    depth: int
+    goal: float = 0
+
+
+class Watch:
+    """Follows one tree from level to level. `is_late` says that its last levels have begun, and `lost` is what is left.
+
+    `late_mass` is the probability that reached those levels.
+    """
+
+    def __init__(self, budget: Budget, limits: Limits) -> None:
+        self._budget = budget
+        self._limits = limits
+        self._start = budget.spent
+        self._level = 0
+        self._next_look = _FIRST_LOOK
+        self._looks: list[tuple[int, float, float]] = []  # level, probability, work
+        self._is_promising = False
+        self.lost = 0.0
+        self.late_mass = 0.0
+
+    @property
+    def is_late(self) -> bool:
+        return self.late_mass > 0
+
+    def foresee(self, work: float) -> None:
+        self._budget.foresee(work)
+        afford(_SECONDS * work)
+
+    def bear_loops(self, work: float = 0) -> None:
+        """Give up if loops have taken their share, with so much more work, and show no end."""
+        if not self._is_promising and self._budget.spent + work > self._limits.patience:
+            raise EndlessPeriodError(self._limits.goal > 0)
+
+    def may_cut(self, mass: Callable[[], float], is_saturated: bool) -> bool:
+        """After each level of a tree with loops. It `is_saturated` if deeper levels would bring nothing new."""
+        goal = self._limits.goal
+        self._level += 1
+        if not goal or self._level < self._next_look:
+            return False
+        self._next_look = self._level + 1 + self._level // 6
+        left = mass()
+        if self.is_late and is_saturated and left <= min(goal, self.late_mass / 10):
+            self.lost = left
+            return True
+        if not self.is_late and left <= _LATE * goal:
+            self.late_mass = left
+        self._looks.append((self._level, left, self._budget.spent - self._start))
+        work = self._work_ahead()
+        self._is_promising = work <= self._budget.left and _SECONDS * work <= seconds_left() / 2
+        return False
+
+    def _work_ahead(self) -> float:
+        """If the probability falls as over the last third of the levels, and the work grows as a power of the level."""
+        level, left, work = self._looks[-1]
+        before, earlier, less = next((x for x in reversed(self._looks) if 3 * x[0] <= 2 * level), self._looks[0])
+        if not 0 < left < earlier:
+            return math.inf
+        levels = (level - before) * max(math.log(left / self._limits.goal), 1) / math.log(earlier / left)
+        growth = math.log(work / less) / math.log(level / before)
+        return work * math.expm1(min(growth * math.log1p(levels / level), 100))
