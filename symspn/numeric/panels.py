@@ -13,6 +13,8 @@ from symspn.numeric.markov import Floats
 
 # Column j has the monomials of the Legendre polynomial j of (−1, 1).
 _TO_MONOMIALS = np.column_stack([np.pad(legendre.leg2poly([0] * j + [1]), (0, ORDER - 1 - j)) for j in range(ORDER)])
+_FLAT = 1e-9  # empirical: of the largest value
+gauss_rule = cache(gauss)
 
 
 class Panels:
@@ -43,7 +45,13 @@ class Panels:
     def median(self) -> float:
         """Of the function as a density, roughly."""
         cumulative = np.append(0, np.cumsum(np.abs(self.masses)))
-        return float(np.interp(cumulative[-1] / 2, cumulative, self.edges))
+        return float(np.interp(cumulative[-1] / 2, cumulative, self.edges)) if cumulative[-1] else 0.0
+
+    @property
+    def rises(self) -> bool:
+        """Anywhere, by more than its rounding."""
+        values = self(self.rule(np.zeros(0), 0, np.inf)[0])
+        return bool((np.diff(values) > _FLAT * values.max()).any())
 
     def rule(self, cuts: Floats, degree: int, end: float) -> tuple[Floats, Floats]:
         """Nodes and weights for the function times a polynomial of this degree between the cuts, up to an end."""
@@ -53,6 +61,3 @@ class Panels:
         widths = np.diff(edges)[:, None]
         nodes = (edges[:-1, None] + widths * shares).ravel()
         return nodes, (widths * weights).ravel() * self(nodes)
-
-
-gauss_rule = cache(gauss)

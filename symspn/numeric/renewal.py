@@ -66,6 +66,22 @@ def impulses_of(kernel: Kernel, size: int, last: Fraction) -> dict[Fraction, Flo
     return found
 
 
+def shortest_ringing_cycle(kernel: Kernel, size: int) -> float:
+    """The typical length of the shortest cycle that may ring. One whose densities never rise does not."""
+    lengths = np.full((size, size), np.inf)
+    sharp = []
+    for key, entry in kernel.items():
+        lengths[key] = min(map(float, entry.impulses), default=np.inf)
+        if entry.density is not None:
+            lengths[key] = min(lengths[key], entry.density.median or np.inf)
+        if entry.impulses or (entry.density is not None and entry.density.rises):
+            sharp.append(key)
+    shortest = np.where(np.eye(size), 0, lengths)
+    for k in range(size):
+        shortest = np.minimum(shortest, shortest[:, k, None] + shortest[k])
+    return min((lengths[i, j] + shortest[j, i] for i, j in sharp), default=math.inf)
+
+
 class RenewalDensity:
     """The density of U on so many cells of one `step`. `coefficients` is cells × states × Legendre terms."""
 

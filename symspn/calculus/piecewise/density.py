@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from symspn.calculus.piecewise import zones
 from symspn.calculus.piecewise.constants import Constant, Polynomial, Ring
-from symspn.calculus.piecewise.primitives import primitives
+from symspn.calculus.piecewise.primitives import aligned, primitives
 from symspn.calculus.piecewise.terms import (
     Factor,
     Factors,
@@ -33,7 +33,7 @@ from symspn.calculus.piecewise.terms import (
 )
 from symspn.calculus.piecewise.zones import Instant, Zone
 
-_ZONE_COST = 60  # empirical, in the products of a `Budget`: for each entry of a zone that is made
+_ZONE_COST = 150  # empirical, in the products of a `Budget`: for each entry of a zone that is made
 
 
 class Density:
@@ -163,13 +163,13 @@ class Density:
         by_size: dict[int, Density] = defaultdict(lambda: Density(self.ring, self.count))
 
         def put(piece: Piece) -> None:
-            by_size[len(piece.zone)].add_piece(piece if self.count else self._permuted(piece, self._by_time(piece.zone)))
+            by_size[len(piece.zone)].add_piece(self._permuted(piece, self._by_time(piece.zone)))
 
         for piece in pieces:
             put(piece)
         while by_size:
             size = max(by_size)
-            left = list(by_size.pop(size))
+            left = list(aligned(self.ring, by_size.pop(size)))
             for v in reversed(range(self.count, size) if size > 1 else ()):
                 # No polynomial shows x₀, so it takes its turn as the last variable.
                 turn = list(range(size)) if v else [*range(1, size), 0]
@@ -182,13 +182,13 @@ class Density:
                 self.add_piece(piece)
 
     def _by_time(self, zone: Zone) -> list[int]:
-        """The variables, earliest first, so that each later one has a lower limit."""
+        """The hidden variables go earliest first, so that equal pieces merge and each variable has a lower limit."""
 
         def lateness(v: int) -> tuple[int, float]:
             finite = [self.ring.typical(bound) for bound in zone[v] if bound != math.inf]
             return -len(finite), sum(finite)
 
-        return sorted(range(len(zone)), key=lateness)
+        return [*range(self.count), *sorted(range(self.count, len(zone)), key=lateness)]
 
     def _between_limits(self, primitive: Piece, v: int) -> Iterator[Piece]:
         """The integral, from its antiderivative. It is taken to converge, so an infinite limit adds nothing."""

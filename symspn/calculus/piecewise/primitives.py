@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 
+from symspn.calculus.piecewise import zones
 from symspn.calculus.piecewise.constants import Ring
 from symspn.calculus.piecewise.terms import (
     Factor,
@@ -17,6 +19,9 @@ from symspn.calculus.piecewise.terms import (
     with_factors,
 )
 from symspn.calculus.piecewise.zones import Zone
+
+_MOST_PARTS = 300  # a limit on work
+_PART_COST = 1500  # empirical, in the products of a `Budget`: to cut one part by the faces of one zone
 
 
 def primitives(ring: Ring, pieces: Iterable[Piece], v: int) -> tuple[list[Piece], list[Piece]]:
@@ -40,6 +45,45 @@ def primitives(ring: Ring, pieces: Iterable[Piece], v: int) -> tuple[list[Piece]
             found.append(primitive)
         left += (Piece(zone, own, terms) for own, terms in group.items() if terms)
     return found, left
+
+
+def aligned(ring: Ring, pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """The same sum, in which pieces with the same laws have zones that are equal or apart, and as large as may be.
+
+    Paths that differ in the order of unrelated firings cut the zones in different ways, which hides what cancels.
+    """
+    kin: dict[Factors, dict[Zone, dict[Factors, Terms]]] = {}
+    for zone, factors, terms in pieces:
+        kin.setdefault(with_factors({}, [_tail(x) for x in factors])[0], {}).setdefault(zone, {})[factors] = terms
+    for tails, groups in kin.items():
+        parts = zones.partitions(list(groups), _MOST_PARTS) if tails and len(groups) > 1 else None
+        if parts is not None:
+            ring.budget.spend(_PART_COST * len(groups) * sum(map(len, parts)))
+            groups = _joined(_summed(parts, list(groups.values())))
+        yield from (Piece(zone, *item) for zone, group in groups.items() for item in group.items())
+
+
+def _summed(parts: list[list[Zone]], groups: list[dict[Factors, Terms]]) -> dict[Zone, dict[Factors, Terms]]:
+    total: dict[Zone, dict[Factors, Terms]] = {}
+    for own, group in zip(parts, groups, strict=True):
+        for zone, (factors, terms) in itertools.product(own, group.items()):
+            add_terms(total.setdefault(zone, {}).setdefault(factors, {}), terms)
+    return {zone: left for zone, group in total.items() if (left := {key: x for key, x in group.items() if x})}
+
+
+def _joined(groups: dict[Zone, dict[Factors, Terms]]) -> dict[Zone, dict[Factors, Terms]]:
+    """With neighbours that have the same formula as one."""
+    joined: dict[Zone, dict[Factors, Terms]] = {}
+    pending = list(groups.items())
+    while pending:
+        zone, group = pending.pop()
+        for other in joined:
+            if joined[other] == group and (whole := zones.union(zone, other)):
+                pending.append((whole, joined.pop(other)))
+                break
+        else:
+            joined[zone] = group
+    return joined
 
 
 def _tail(factor: Factor) -> Factor:

@@ -19,8 +19,8 @@ from symspn.calculus.piecewise.zones import Instant, Zone
 # (the rates, c) -> p
 Terms = dict[tuple[tuple[Constant, ...], Constant], Polynomial]
 # Empirical, in the products of a `Budget`: what Python adds to each polynomial, and what FLINT takes for each term.
-_POLYNOMIAL_COST = 350
-_TERM_COST = 25
+_POLYNOMIAL_COST = 1100
+_TERM_COST = 80
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,6 +103,34 @@ def cells(zone: Zone, kept: int) -> Iterator[tuple[Zone, tuple[Limits, ...]]]:
             yield first, (*outer, limits)
 
 
+def partitions(every: Sequence[Zone], most: int) -> list[list[Zone]] | None:
+    """Each zone cut along the faces of all, so that any two parts are equal or apart. None past so many parts."""
+    faces = {
+        (i, j, bound)
+        for zone in every
+        for i, row in enumerate(zone)
+        for j, bound in enumerate(row)
+        if i != j and bound != math.inf and not any(row[k] + zone[k][j] == bound for k in range(len(row)) if k not in (i, j))
+    }
+    parts = [[zone] for zone in every]
+    for i, j, bound in sorted(faces, key=lambda face: (*face[:2], hash(face[2]))):
+        parts = [[x for zone in own for x in (narrowed(zone, i, j, bound), narrowed(zone, j, i, -bound)) if x] for own in parts]
+        if sum(map(len, parts)) > most:
+            return None
+    return parts
+
+
+def union(left: Zone, right: Zone) -> Zone | None:
+    """Of two zones that are the two sides of a cut through one; else None."""
+    size = range(len(left))
+    face = next(((i, j) for i in size for j in size if i != j and left[i][j] == -right[j][i]), None)
+    if face is None:
+        return None
+    i, j = face
+    hull = tuple(tuple(b if a < b else a for a, b in zip(*rows, strict=True)) for rows in zip(left, right, strict=True))
+    return hull if (narrowed(hull, i, j, left[i][j]), narrowed(hull, j, i, right[j][i])) == (left, right) else None
+
+
 def _binding(bounds: list[Constant], rest: Zone) -> list[Instant]:
     """The finite bounds on one side that do not follow from another."""
     finite = [Instant(k, bound) for k, bound in enumerate(bounds) if bound != math.inf]

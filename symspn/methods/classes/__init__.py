@@ -2,10 +2,12 @@
 
 Each module imports only those above it:
 
-    tables    the densities and tails that are not expolynomial, in floats
-    cells     one nested integral, by a product rule
-    cubature  many sums of such integrals, refined together
-    long_run  the embedded chain and its rewards
-    curves    the kernels as functions of time, and the renewal equations
-    method    the `Method`
+    tables     functions that are not expolynomial, in floats
+    cells      one nested integral, by a product rule
+    cubature   many sums of such integrals, refined together
+    integrals  from the pieces of a density to cells, with convolutions taken first
+    long_run   the embedded chain and its rewards
+    kernels    the kernels as functions of time
+    curves     transients, from the renewal equations
+    method     the `Method`
 """

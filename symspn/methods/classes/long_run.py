@@ -9,6 +9,8 @@ from flint import arb
 from symspn.calculus.balls import Evaluator, with_rising_precision
 from symspn.calculus.piecewise.balls import PieceEvaluator
 from symspn.calculus.piecewise.density import Density
+from symspn.methods.classes.cubature import Cubature
+from symspn.methods.classes.integrals import Integrals
 from symspn.numeric.estimate import SAFETY
 from symspn.statespace.tree.periods import Forest, Period
 from symspn.symbolic.elimination import TIME, Balls, Visit
@@ -37,10 +39,9 @@ def visits_in_balls(forest: Forest, goal: float, seconds: float) -> tuple[dict[i
     values = with_rising_precision(closed_parts, landmarks=forest.graph.semantics.scope.landmarks)
     is_bound = not evaluators[-1].used_quadrature and not any(period.lost for period in forest.periods.values())
     if unfinished := [key for key, amount in amounts.items() if amount.hidden_count]:
-        from symspn.methods.classes.cubature import Cubature  # it loads the tables, which closed forms do without
-
-        cubature = Cubature(forest.ring, seconds)
-        sums = cubature.sums([(cubature.cells(amounts[key]), None) for key in unfinished], goal)
+        cubature = Cubature(seconds)
+        integrals = Integrals(forest, cubature)
+        sums = cubature.sums([(integrals.cells(amounts[key]), None) for key in unfinished], goal)
         for key, ([value], [error]) in zip(unfinished, sums, strict=True):
             values[key] += arb(float(value), float(error))
         is_bound = False

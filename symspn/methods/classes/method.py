@@ -16,8 +16,10 @@ from symspn.allowance import seconds_left
 from symspn.calculus.balls import Evaluator, to_float, with_rising_precision
 from symspn.calculus.field import Field
 from symspn.calculus.graphs import components
+from symspn.calculus.shifts import NoClosedFormError
 from symspn.errors import LimitError, NoAnswerError, UnsolvableError, quoted
 from symspn.methods.base import Found, Method, Solution, Times
+from symspn.methods.classes.curves import ALWAYS, Transient
 from symspn.methods.classes.long_run import Evaluated, visits_in_balls
 from symspn.methods.foregone import wants_shares
 from symspn.methods.measures import as_float, as_floats, combined, transient_measures, with_impulses
@@ -38,10 +40,11 @@ from symspn.symbolic.overlap import visits_of
 
 # Limits on work. A budget of 1e8 is about a second.
 _MOST_MARKINGS = 20_000
-_WHEN_TRIED = Limits(budget=1.5e9, patience=2e7, depth=4)
-_WHEN_NAMED = Limits(budget=1e10, patience=4e8, depth=4)
+_WHEN_TRIED = Limits(budget=1.5e9, patience=2e7, depth=9)
+_WHEN_NAMED = Limits(budget=1e10, patience=4e8, depth=9)
 _INTEGRAL_SECONDS = 5e-9  # for each unit of the budget
 _LOST_SHARE = 1e-2  # empirical: of the tolerance, for what a cut loses in one period
+_WHOLE_DEPTH = 3  # empirical: one more nested integral costs more than tables of the kernels do
 _PRECISION = 256  # bits: more than the entries of the chain have
 _BEYOND = Fraction(33, 32)  # a horizon lies past the last time, since curves are limits from the right
 
@@ -190,17 +193,22 @@ def _solution(problem: Problem, forests: Forests, balls: dict[Hashable, arb], is
 
 
 def _curves(problem: Problem, passage: Expression | None, question: Question, times: Times, tolerance: float) -> Curves:
-    from symspn.methods.classes.curves import ALWAYS, Transient  # it loads the tables
-
     graph = problem.periods(passage).graph
     rewards: dict[Hashable, Worths] = {**question.rewards, **long_run_worths(graph, {}, False, ALWAYS)}
     horizon = sp.Rational(f"{float(_BEYOND * times[-1] or 1):.2e}")
-    question = replace(question, rewards=rewards, horizon=horizon, whole=_is_closed(problem) and _ends(graph))
     limits = _limits(problem, tolerance / 100)
-    forest = grown(graph, question, limits)
+    forest = _over_time(graph, replace(question, rewards=rewards, horizon=horizon), limits)
     largest = [max((abs(problem.scope.typical(x)) for x in worths.values()), default=0) for worths in rewards.values()]
     sizes = largest * np.array(times, dtype=float)[:, None] ** [question.integrations.get(key, 0) for key in rewards]
     return Transient(forest, tolerance, _INTEGRAL_SECONDS * limits.budget).curves(times, sizes)
+
+
+def _over_time(graph: MarkingGraph, question: Question, limits: Limits) -> Forest:
+    """A net that ends needs no renewal equations, unless those keep its integrals shallow."""
+    if _ends(graph):
+        with suppress(NoClosedFormError):
+            return grown(graph, replace(question, whole=True), replace(limits, depth=_WHOLE_DEPTH))
+    return grown(graph, question, limits)
 
 
 def _ends(graph: MarkingGraph) -> bool:

@@ -1,39 +1,70 @@
-"""A density or a tail that is not expolynomial, as a table of the distance from the start of its piece."""
+"""A function that is not expolynomial, as a table of the distance from its start."""
 
 from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from fractions import Fraction
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from symspn.errors import UnsolvableError
 from symspn.model.law import Law
+from symspn.numeric.estimate import Estimate
+from symspn.numeric.legendre import ORDER, Tabulator
+from symspn.numeric.markov import Floats
 from symspn.numeric.panels import Panels
 from symspn.process.delay import FAR, Stretch
 
 _NARROW = 12  # empirical: a panel so many times shorter than its distance from the start marks a peak or a kink
-_NEAR_START = 2.0**-16  # of the median: where a density shows how it begins
+_NEAR_START = 2.0**-16  # of the median: where a function shows how it begins
+_NO_ONSET = 0.01  # the least power that a table can hold
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tabulated:
-    """`cuts` are the peaks and kinks of the density. Near its start the mass within x is about x^`onset`.
+    """A function with its absolute `errors`. A tail that `is_heavy` was cut where its mean is still felt.
 
-    The onset is infinite if the density is smooth there. A tail that `is_heavy` was cut where its mean is still felt.
+    Its `shape` shows where it changes: that is the function itself, or for a tail the density.
     """
 
-    density: Panels
-    tail: Panels
-    cuts: tuple[float, ...]
-    onset: float
-    is_heavy: bool
+    values: Panels
+    errors: Panels
+    shape: Panels
+    edges: tuple[Fraction, ...] = ()
+    is_heavy: bool = False
+
+    @cached_property
+    def scale(self) -> float:
+        return self.shape.median or float(self.shape.edges[-1])
+
+    @cached_property
+    def cuts(self) -> list[Fraction]:
+        """Its edges, peaks and kinks. Each of the latter is the middle of a run of narrow panels between wider ones."""
+        shape = self.shape
+        runs = [(width, list(run)) for width, run in itertools.groupby(range(len(shape.widths)), shape.widths.item)]
+        found = list(self.edges)
+        for (before, _), (width, run), (after, _) in zip(runs, runs[1:], runs[2:], strict=False):
+            middle = (shape.edges[run[0]] + shape.edges[run[-1] + 1]) / 2
+            if before > width < after and all(abs(middle - x) > _NARROW * width for x in (0, *self.edges)):
+                found.append(Fraction(middle))
+        return found
+
+    @cached_property
+    def onset(self) -> float:
+        """The mass within x of the start is about x to this power. It is infinite if the function is smooth there."""
+        near = _NEAR_START * self.scale
+        first, second = self.shape(np.array([near, 2 * near]))
+        if self.shape.widths[0] > near or min(first, second) <= 0:
+            return math.inf
+        return max(1 + math.log2(second / first), _NO_ONSET)
 
 
 @lru_cache(maxsize=64)
-def tabulated(law: Law) -> Tabulated:
+def density_and_tail(law: Law) -> tuple[Tabulated, Tabulated]:
     """Of a law with one piece. The table's mass is checked against the tail."""
     [piece] = law.pieces
     stretch = Stretch((piece.low, piece.high), piece.spread(), law.landmarks)
@@ -41,26 +72,39 @@ def tabulated(law: Law) -> Tabulated:
         length = stretch.extent(math.inf)
     except UnsolvableError:
         length = None
-    panels = stretch.tabulators[0](length or stretch.extent(FAR)).panels()
-    density, tail = (Panels((start, width, series[:, k]) for start, width, series in panels) for k in (0, 1))
-    return Tabulated(density, tail, _cuts(density), _onset(density), length is None)
+    table = stretch.tabulators[0](length or stretch.extent(FAR)).panels()
+    columns = [[(start, width, series[:, k]) for start, width, series in table] for k in (0, 1)]
+    density, tail = (Tabulated(Panels(x), _errors(x), Panels(columns[0]), (), length is None) for x in columns)
+    return density, tail
 
 
-def _cuts(density: Panels) -> tuple[float, ...]:
-    """The middle of each run of narrow panels that has wider ones on both sides."""
-    runs = [(width, list(run)) for width, run in itertools.groupby(range(len(density.widths)), density.widths.item)]
-    return tuple(
-        middle
-        for (before, _), (width, run), (after, _) in zip(runs, runs[1:], runs[2:], strict=False)
-        if before > width < after
-        and (middle := float(density.edges[run[0]] + density.edges[run[-1] + 1]) / 2) > _NARROW * width
+def table_of(
+    function: Callable[[list[Fraction]], Estimate], edges: Sequence[Fraction], marks: Iterable[float]
+) -> Tabulated:
+    """Of a function that is smooth between the edges. It may change on the scale of each mark after any of them."""
+    panels = []
+    errors: dict[float, float] = {}
+    marks = list(marks)
+    for low, high in itertools.pairwise(edges):
+
+        def sample(points: Sequence[Fraction], low: Fraction = low) -> tuple[Floats, Floats]:
+            found = function([low + x for x in points])
+            errors.update(zip((float(low - edges[0] + x) for x in points), found.error, strict=True))
+            return found.value[:, None], found.error[:, None]
+
+        for start, width, series in Tabulator(sample, marks)(high - low).panels():
+            start += float(low - edges[0])
+            if start + width > start:
+                panels.append((start, width, series[:, 0]))
+    values = Panels(panels)
+    points, sampled = np.array(sorted(errors.items())).T
+    noise = [np.interp(start + width / 2, points, sampled) for start, width, _ in panels]
+    return Tabulated(values, _errors(panels, noise), values, tuple(edge - edges[0] for edge in edges[1:-1]))
+
+
+def _errors(panels: Sequence[tuple[float, float, Floats]], noise: Iterable[float] | None = None) -> Panels:
+    """On each panel, the size of its last terms and the error of its samples."""
+    return Panels(
+        (start, width, np.array([np.abs(series[ORDER - 2 :]).max(initial=0) + own]))
+        for (start, width, series), own in zip(panels, noise or itertools.repeat(0), strict=False)
     )
-
-
-def _onset(density: Panels) -> float:
-    """A table that is graded towards its start has met a power there."""
-    near = _NEAR_START * density.median
-    first, second = density(np.array([near, 2 * near]))
-    if density.widths[0] > near or min(first, second) <= 0:
-        return math.inf
-    return max(1 + math.log2(second / first), 0.01)
