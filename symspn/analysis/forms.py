@@ -23,9 +23,11 @@ from symspn.analysis.signs import SignGuess
 from symspn.calculus.balls import FIRST_PRECISION, is_close, is_sharp, with_rising_precision
 from symspn.calculus.derivative import derivative
 from symspn.calculus.length import shortest
+from symspn.calculus.integrate import has_nested_integral
 from symspn.calculus.program import Program
 from symspn.calculus.renewal import Renewal
 from symspn.calculus.special import parts_of as parts_in
+from symspn.calculus.shifts import NoClosedFormError
 from symspn.calculus.tidy import Tidy
 from symspn.errors import LimitError, ModelError
 from symspn.methods.problem import Problem
@@ -59,7 +61,7 @@ class Region:
     def __init__(self, scope: Scope, axes: Sequence[str]) -> None:
         self.symbols = [scope.symbols[axis] for axis in axes]
         self._conditions = [*scope.signs(), *(c for c in scope.conditions if not isinstance(c, sp.Ne))]
-        self.has_ties = any(isinstance(condition, sp.Eq) for condition in self._conditions)
+        self.has_ties = scope.is_on_edge or any(isinstance(condition, sp.Eq) for condition in self._conditions)
 
     def covers(self, point: Exact) -> bool:
         if self._margins is not None:
@@ -89,6 +91,8 @@ class Form:
         self.problem = problem
         self.derivation = Derivation(problem, budget)
         self.formulas = closed_forms(self.derivation, is_short=False)
+        if any(map(has_nested_integral, self.formulas.values())):
+            raise NoClosedFormError("its closed form has nested integrals, which the method `classes` takes far sooner")
         self.region = Region(problem.scope, axes)
         self.markings = tangible_count(problem, _SMALL_NET)
         # The ball of an integral is only as sure as its quadrature.

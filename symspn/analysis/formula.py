@@ -23,6 +23,7 @@ from symspn.analysis.series.truncation import SeriesValues, Truncation, truncate
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.balls import is_close, is_sharp, to_float, with_rising_precision
 from symspn.calculus.renewal import Renewal
+from symspn.calculus.integrate import has_nested_integral
 from symspn.errors import ModelError, SymspnError, UnsolvableError, unknown
 from symspn.methods.problem import Problem
 from symspn.model.distributions import Distribution
@@ -181,7 +182,7 @@ class Formula(ByMeasure[sp.Expr]):
             raise ModelError(f"the formula holds only where {text.plain(condition)}; for these values use steady_state")
         if self._series:
             self._series.check_regime(numbers)
-        if broken:
+        if broken or has_nested_integral(used):
             return self._solved(names, given)
         balls = with_rising_precision(
             lambda evaluate: {name: evaluate.real(self._internal[name]) for name in names if self[name] is not sp.oo},

@@ -52,6 +52,8 @@ class Info(Printable):
         The tangible markings in each closed class.
     periods : tuple
         The regeneration states, grouped by their dominant transitions.
+    overlap : str or None
+        Where general clocks overlap so that none dominates a period, and what state classes make of that.
     methods : mapping
         True for each method that applies, to the net or to each of its subnets, and else the reason.
     subnets : int
@@ -83,6 +85,7 @@ class Info(Printable):
     methods: Mapping[str, Literal[True] | str]
     subnets: int = field(default=1, kw_only=True)
     reductions: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    overlap: str | None = field(default=None, kw_only=True)
 
     def rows(self) -> list[list[str]]:
         sizes = ", ".join(f"{size:,}" for size in self.closed_classes[:_MOST_LISTED])
@@ -96,6 +99,8 @@ class Info(Printable):
         if self.subnets > 1:
             rows.append(["subnets", f"{self.subnets:,} independent ones, which are solved apart"])
         rows += [[name, description] for name, description in self.reductions.items()]
+        if self.overlap is not None:
+            rows.append(["overlap", self.overlap])
         for kind in self.periods[:_MOST_LISTED]:
             dominant = ", ".join(f"{name} ({policy})" for name, policy in kind.dominant.items())
             more = f" and {kind.count - len(kind.starts):,} more" if kind.count > len(kind.starts) else ""
@@ -154,7 +159,8 @@ def _described(problem: Problem) -> Info:
     used = dict.fromkeys(name for part in parts for name in part.reductions)
     reductions = {name: "; ".join(part.reductions[name] for part in parts if name in part.reductions) for name in used}
     whole = replace(whole, methods=Frozen(methods), subnets=len(parts), reductions=Frozen(reductions))
-    return replace(whole, places=len(net.places), transitions=len(net.transitions))
+    overlap = next((part.overlap for part in parts if part.overlap), None)
+    return replace(whole, places=len(net.places), transitions=len(net.transitions), overlap=overlap)
 
 
 def _with_reductions(problem: Problem) -> Info:
@@ -210,6 +216,17 @@ def _of_whole(problem: Problem) -> Info:
             demand_finite_mean_period(Subordinated(graph, period))
     except UnsolvableError as error:
         obstacle = str(error)
+    methods = {
+        name: worded(method.objection(problem, not method.has_steady_state) or "")
+        or (method.has_steady_state and obstacle)
+        or True
+        for name, method in zip(METHODS, map(method_named, METHODS), strict=True)
+    }
+    overlap = periods.overlap and periods.overlap.partition(". `")[0].removeprefix("general clocks overlap: ")
+    if methods["classes"] is True and periods.has_clocks:
+        outlook, failure = method_named("classes").outlook(problem)
+        methods["classes"] = worded(failure or "") or True
+        overlap = overlap and f"{overlap}; {outlook}"
     allowed = graph.allowed()
     classes = closed_classes(len(graph), graph.source[allowed], graph.target[allowed])
     return Info(
@@ -220,12 +237,6 @@ def _of_whole(problem: Problem) -> Info:
         *problem.counts(graph),
         tuple(int((~graph.vanishing[members]).sum()) for members in classes),
         tuple(kinds),
-        Frozen(
-            {
-                name: worded(method.objection(problem, not method.has_steady_state) or "")
-                or (method.has_steady_state and obstacle)
-                or True
-                for name, method in zip(METHODS, map(method_named, METHODS), strict=True)
-            }
-        ),
+        Frozen(methods),
+        overlap=overlap,
     )

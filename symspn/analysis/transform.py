@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import sympy as sp
 
@@ -19,7 +21,7 @@ from symspn.analysis.smoothness import smoothness
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.integrate import KeptVariable
 from symspn.calculus.shifts import EndlessSeriesError, NoClosedFormError
-from symspn.errors import ModelError, located
+from symspn.errors import ModelError, UnsolvableError, located
 from symspn.methods.problem import Problem
 from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity, expression
@@ -30,6 +32,7 @@ from symspn.model.values import Values
 from symspn.printing import text
 from symspn.symbolic import transforms
 from symspn.symbolic.inverse import Inverse
+from symspn.symbolic.overlap import overlap_curves
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -234,6 +237,23 @@ def _in_t(problem: Problem, until: Quantity | None, budget: float | None) -> Tra
 
 def _measures_in_t(problem: Problem, t: sp.Symbol, last: sp.Expr | None, budget: float | None) -> dict[str, sp.Expr]:
     derivation = Derivation(problem, budget)
+    curves = _of_overlap(derivation, t)
+    if curves is None:
+        try:
+            curves = _inverted(derivation, t, last)
+        except NoClosedFormError:
+            if (curves := _of_overlap(derivation, t, or_nested=True)) is None:
+                raise
+    for curve in curves.values():
+        derivation.note_poles(
+            derivation.field(part) for part in curve.atoms(sp.Pow) if not part.has(t) and part.exp.is_negative
+        )
+    curves = {problem.measures.unknowns[primitive]: curve for primitive, curve in curves.items()}
+    return {name: formula.xreplace(curves) for name, formula in problem.measures.formulas.items()}
+
+
+def _inverted(derivation: Derivation, t: sp.Symbol, last: sp.Expr | None) -> dict[Any, sp.Expr]:
+    problem = derivation.problem
     s = KeptVariable("s", positive=True)
     curves = {}
     for primitive, ratio in _transforms(derivation, s).items():
@@ -246,11 +266,24 @@ def _measures_in_t(problem: Problem, t: sp.Symbol, last: sp.Expr | None, budget:
                 raise NoClosedFormError(f"{error.cause}; use `transient` for numbers") from None
         if TotalCdf.matches(primitive):
             curve = curve.replace(sp.Heaviside, lambda x, _: sp.Heaviside(x, 0))
-        curves[problem.measures.unknowns[primitive]] = curve
-        derivation.note_poles(
-            derivation.field(part) for part in curve.atoms(sp.Pow) if not part.has(t) and part.exp.is_negative
-        )
-    return {name: formula.xreplace(curves) for name, formula in problem.measures.formulas.items()}
+        curves[primitive] = curve
+    return curves
+
+
+def _of_overlap(derivation: Derivation, t: sp.Symbol, or_nested: bool = False) -> dict[Any, sp.Expr] | None:
+    """Directly in time, from state classes. None unless the net ends, and its clocks overlap or may be nested."""
+    problem = derivation.problem
+    every = {passage: derivation.periods(passage) for passage in problem.curves()}
+    is_wanted = any(periods.is_nested if or_nested else periods.overlap for periods in every.values())
+    if problem.distributions or not (is_wanted and all(periods.graph.is_acyclic for periods in every.values())):
+        return None
+    curves: dict[Any, sp.Expr] = {}
+    with suppress(*[UnsolvableError] * or_nested):
+        for passage, primitives in problem.curves().items():
+            rewards = {key: (problem.reward(key), without_totals(key)[1]) for key in primitives}
+            curves |= overlap_curves(every[passage].graph, derivation.field, rewards, t, derivation.tidy)
+        return curves
+    return None
 
 
 def _result(

@@ -74,6 +74,11 @@ def _unevaluated(integrand: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     return constant * sp.Integral(rest.xreplace({X: variable}), (variable, low, high))
 
 
+def has_nested_integral(formula: sp.Basic) -> bool:
+    """Quadrature in balls takes far too long on one."""
+    return any(len(integral.limits) > 1 for integral in formula.atoms(sp.Integral))
+
+
 def is_kept(integrand: sp.Expr) -> bool:
     """Whether the integral is to stay unevaluated for the sake of a KeptVariable."""
     return integrand.has(KeptVariable) and expolynomial(integrand) is None

@@ -204,6 +204,7 @@ def _(result: Info) -> dict[str, Any]:
         **{key: getattr(result, key) for key in ("places", "transitions", "markings", "vanishing", "closed_classes")},
         "subnets": result.subnets,
         "reductions": dict(result.reductions),
+        "overlap": result.overlap,
         "periods": periods,
         "methods": dict(result.methods),
     }

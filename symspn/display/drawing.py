@@ -190,7 +190,7 @@ def _of_markings(problem: Problem) -> Diagram:
     dominant = classify(periods).dominant
     transitions = problem.semantics.transitions
     diagram = Diagram(caption="Shaded: a regeneration state. Thick: a general firing.")
-    diagram.caption = "General clocks overlap: no regeneration states." if periods.overlap else diagram.caption
+    diagram.caption = "General clocks overlap: regenerations are not shown." if periods.overlap else diagram.caption
     diagram.caption += " Dashed: a vanishing marking." * bool(graph.vanishing.any())
     for k in range(len(graph)):
         text = _wrapped([str(graph.marking(k))[1:-1]], 28)

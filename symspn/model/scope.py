@@ -7,7 +7,7 @@ longer than the transmission?), the default values answer it and the answer is k
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import sympy as sp
@@ -54,6 +54,8 @@ class Scope:
         self.landmarks: dict[sp.Expr, None] = {}
         # Values and derivatives of unspecified cdfs that have stood for a law without impulses there.
         self.taken_as_smooth: dict[sp.Expr, None] = {}
+        # Whether the defaults lie on the edge of a weak inequality, where a formula may have a kink.
+        self.is_on_edge = False
         self._conditions: dict[sp.Basic, None] = {}
         # What is assumed to be above 0 (True), or only not below it (False).
         self._is_strict: dict[sp.Expr, bool] = {}
@@ -87,11 +89,18 @@ class Scope:
     @contextmanager
     def trial(self) -> Iterator[None]:
         """Forget the conditions that arise inside."""
-        saved = dict(self._conditions), dict(self._is_strict)
+        saved = dict(self._conditions), dict(self._is_strict), self.is_on_edge
         try:
             yield
         finally:
-            self._conditions, self._is_strict = saved
+            self._conditions, self._is_strict, self.is_on_edge = saved
+
+    @contextmanager
+    def attempt(self) -> Iterator[Callable[[], None]]:
+        """A trial that gives a function to keep the conditions so far. A failure keeps those that led to it."""
+        kept = [(dict(self._conditions), dict(self._is_strict), self.is_on_edge)]
+        yield lambda: kept.append((self._conditions, self._is_strict, self.is_on_edge))
+        self._conditions, self._is_strict, self.is_on_edge = kept[-1]
 
     def parameter(self, name: str) -> sp.Expr:
         if name not in self.used:
@@ -282,6 +291,11 @@ class Scope:
         return any(
             (value - fact).is_nonnegative if strict else (value - fact).is_positive for fact, strict in facts + sums
         )
+
+    def assume_at_tie(self, value: sp.Expr) -> None:
+        """That a value which is 0 at the defaults is not negative."""
+        self.is_on_edge |= bool(value.free_symbols)
+        self.assume_positive(value, strict=False)
 
     def assume_positive(self, value: sp.Expr, strict: bool = True) -> None:
         if value.is_Mul:

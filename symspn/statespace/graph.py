@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy as sp
 
-from symspn.calculus.graphs import Indices, Mask
+from symspn.calculus.graphs import Indices, Mask, components
 from symspn.errors import LimitError
 from symspn.model.columns import MOST_TOKENS, Column, Tokens
 from symspn.model.expression import Expression
@@ -74,6 +74,12 @@ class MarkingGraph:
         allowed = np.ones(len(self.via), dtype=bool)
         allowed[self.ruled_out] = False
         return allowed
+
+    @property
+    def is_acyclic(self) -> bool:
+        source, target = self.source[self.allowed()], self.target[self.allowed()]
+        label = components(len(self), source, target)
+        return bool((label[source] != label[target]).all())
 
     def marking(self, number: int) -> Marking:
         return self.semantics.marking(self.tokens[:, number])

@@ -48,7 +48,7 @@ class Periods:
     """The process inside the periods of the `outer` sets of clocks, outermost first; with none, the whole of it.
 
     `memoryless` are the regeneration states in which no general clock starts, vanishing ones included.
-    `overlap` says why the process is not regenerative; the lists are then incomplete.
+    `overlap` says why no clocks dominate some period, which is then a matter for `tree`; the lists are then incomplete.
     """
 
     graph: MarkingGraph
@@ -239,7 +239,7 @@ class _Candidate:
         if cause:
             self.overlap = (
                 self.overlap
-                or f"general clocks overlap with no regeneration: {cause}. "
+                or f"general clocks overlap: {cause}. "
                 "`steady` and `transient` choose a method for that"
             )
             return None

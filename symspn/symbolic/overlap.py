@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from functools import partial
 
-import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.integrate import X, integrate
+from symspn.calculus.linear import add_to
+from symspn.calculus.piecewise import zones
 from symspn.calculus.piecewise.terms import Opaque
-from symspn.calculus.piecewise.written import MOST_NESTED, Writer
+from symspn.calculus.piecewise.written import MOST_NESTED, Writer, nested_integral
+from symspn.errors import SymspnError
 from symspn.model.law import Piece
 from symspn.model.scope import Scope
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.rewards import Reward
 from symspn.statespace.tree.limits import Limits
-from symspn.statespace.tree.periods import Forest, Question, Worths, grown, long_run_worths
+from symspn.statespace.tree.periods import Forest, Question, grown, long_run_worths, marking_worths, worths_of
 from symspn.symbolic.elimination import TIME, Visit
 from symspn.symbolic.rows import Row, demand_finite_delay
 
@@ -30,19 +33,48 @@ def overlap_visits(
     graph: MarkingGraph, field: Field, rewards: Mapping[Hashable, Reward], by_marking: bool, s: sp.Expr
 ) -> dict[int, Visit]:
     """As `solve.visits`. A state at which some clocks have an age is numbered after the markings."""
-    return visits_of(_forest(graph, field, long_run_worths(graph, rewards, by_marking, TIME), s), field)
+    return written_visits(_forest(graph, field, Question(long_run_worths(graph, rewards, by_marking, TIME), s)), field)
 
 
 def overlap_rows(graph: MarkingGraph, field: Field, s: sp.Expr) -> dict[int, Row]:
     """As `kernel_rows`, but without the firings and the vanishing markings within a period."""
-    forest = _forest(graph, field, {m: {m: sp.S.One} for m in np.flatnonzero(~graph.vanishing).tolist()}, s)
+    forest = _forest(graph, field, Question(marking_worths(graph), s))
     return {
         state: Row(visit.moves, {}, visit.gains, {}, field(s if forest.periods[state].is_final else 1))  # type: ignore[arg-type]
-        for state, visit in visits_of(forest, field).items()
+        for state, visit in written_visits(forest, field).items()
     }
 
 
-def visits_of(forest: Forest, field: Field) -> dict[int, Visit]:
+def overlap_curves(
+    graph: MarkingGraph,
+    field: Field,
+    rewards: Mapping[Hashable, tuple[Reward, int]],
+    t: sp.Symbol,
+    tidy: Callable[[Ratio], sp.Expr],
+) -> dict[Hashable, sp.Expr]:
+    """Each reward as a function of t, integrated so many times, for a net that ends. It needs no transform."""
+    worths = {key: worths_of(reward) for key, (reward, _) in rewards.items()}
+    integrations = {key: count for key, (_, count) in rewards.items()}
+    forest = _forest(graph, field, Question(worths, horizon=sp.oo, integrations=integrations, whole=True))
+    ring = forest.ring
+    curves = {}
+    for key in rewards:
+        steps: dict[sp.Expr, Ratio] = {}
+        impulses = []
+        for when, density in forest.periods[0].gains.get(key, {}).items():
+            for piece in density:
+                for first, limits in zones.cells(piece.zone, density.count):
+                    value = field(nested_integral(ring, piece, limits, [t][: density.count - 1]))
+                    if when is None:
+                        add_to(steps, {ring.time(-first[0][1]): value, ring.time(first[1][0]): -value}, field.one)
+                    else:
+                        impulses.append(tidy(value) * sp.DiracDelta(t - ring.time(when)))
+        steps.pop(sp.oo, None)
+        curves[key] = sp.Add(*impulses, *(tidy(x) * (sp.Heaviside(t - at, 1) if at else 1) for at, x in steps.items()))
+    return curves
+
+
+def written_visits(forest: Forest, field: Field) -> dict[int, Visit]:
     scope = forest.graph.semantics.scope
     s = forest.question.s
     write = Writer(forest.ring, field, partial(_converges, scope, s), partial(_moment, scope, s))
@@ -54,9 +86,30 @@ def visits_of(forest: Forest, field: Field) -> dict[int, Visit]:
     return visits
 
 
-def _forest(graph: MarkingGraph, field: Field, rewards: Mapping[Hashable, Worths], s: sp.Expr) -> Forest:
+def _forest(graph: MarkingGraph, field: Field, question: Question) -> Forest:
+    """Where edges of densities tie at the defaults, the formula is that of one side, if it holds at the tie too.
+
+    It does unless that side has moves that the tie lacks, or impulses tie as well.
+    """
+    scope = graph.semantics.scope
     limit = field.budget.limit
-    return grown(graph, Question(rewards, s), Limits(_TREE_SHARE * limit, _LOOP_SHARE * limit, MOST_NESTED))
+    limits = Limits(_TREE_SHARE * limit, _LOOP_SHARE * limit, MOST_NESTED - (question.horizon is not None))
+    with scope.attempt() as keep:
+        exact = grown(graph, question, limits)
+        if not exact.ring.has_ties:
+            keep()
+            return exact
+    for leaning in (1, -1):
+        with scope.attempt() as keep, suppress(SymspnError):
+            forest = grown(graph, question, limits, leaning)
+            if not forest.ring.has_ties and _links(forest) == _links(exact):
+                keep()
+                return forest
+    return grown(graph, question, limits)
+
+
+def _links(forest: Forest) -> dict[int, set[int]]:
+    return {state: set(period.moves) for state, period in forest.periods.items()}
 
 
 def _adding_up(moves: dict[int, Ratio], field: Field) -> dict[int, Ratio]:

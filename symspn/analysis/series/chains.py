@@ -17,7 +17,7 @@ from symspn.calculus.expansion import Expansion
 from symspn.calculus.field import Field
 from symspn.calculus.graphs import closed_blocks, reachable
 from symspn.calculus.series import EXACT, NoSeriesError, Order, Series, TooFewTermsError
-from symspn.errors import located
+from symspn.errors import UnsolvableError, located
 from symspn.methods.problem import Problem
 from symspn.model.expression import Expression
 from symspn.model.primitives import Throughput, kind_of
@@ -55,7 +55,7 @@ class WholeChain:
     """The elimination on the whole graph, of the net or up to a passage. Each entry has the ring's width."""
 
     def __init__(self, problem: Problem, passage: Expression | None, limit: int) -> None:
-        problem.periods(passage, limit).refuse_overlap()
+        _refuse_overlap(problem.periods(passage, limit))
         self._periods = problem.simplest_periods(passage)
         self._passage = passage
         self._rewards = problem.rewards() if passage is None else {}
@@ -239,8 +239,13 @@ def _periods_of(graph: MarkingGraph) -> Periods:
     periods = find_periods(graph)
     simpler = without_constant_samples(periods)
     periods = simpler if simpler.overlap is None else periods
-    periods.refuse_overlap()
+    _refuse_overlap(periods)
     return periods
+
+
+def _refuse_overlap(periods: Periods) -> None:
+    if periods.overlap is not None:
+        raise UnsolvableError(f"--series needs a dominant clock in each period, but {periods.overlap}")
 
 
 def _whole(order: Order) -> int:

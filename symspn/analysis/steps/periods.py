@@ -1,6 +1,6 @@
 """The steps that name the regeneration states, and say how each kind of period is solved.
 
-The rules are those of `symbolic.prd`, `symbolic.prs`, `symbolic.pri` and `symbolic.concurrent`.
+The rules are those of `symbolic.prd`, `symbolic.prs`, `symbolic.pri`, `symbolic.concurrent` and `statespace.tree`.
 """
 
 from __future__ import annotations
@@ -50,6 +50,10 @@ _NESTED = [
     Math("F = E[V(W)]", rf"\mathbf{{F}} = {_MEAN}\left[\mathbf{{V}}(W)\right]"),
     Math("S = E[Integral(V(x), (x, 0, W))]", rf"\mathbf{{S}} = {_MEAN}\left[\int_0^W \mathbf{{V}}(x)\,dx\right]"),
 ]
+_PATHS = Math(
+    "Phi[i,j] = sum of Integral(w(x), x),  alpha[i,j] = sum of Integral(w(x, t), x, t)",
+    r"\boldsymbol{\Phi}_{i,j} = \sum \int w(x)\,dx,\quad \boldsymbol{\alpha}_{i,j} = \sum \iint w(x, t)\,dx\,dt",
+)
 _ROWS = Math(
     "Phi = F*Delta + S*B,  alpha = S",
     r"\boldsymbol{\Phi} = \mathbf{F}\boldsymbol{\Delta} + \mathbf{S}\mathbf{B},\quad \boldsymbol{\alpha} = \mathbf{S}",
@@ -59,10 +63,31 @@ _ROWS = Math(
 def structure(chain: NumberedChain) -> Iterator[Step]:
     """All the steps from the markings to the matrices."""
     yield chain.markings()
-    if not chain.is_markovian:
+    if chain.periods.overlap is not None:
+        yield _classes(chain)
+    elif not chain.is_markovian:
         yield _regenerations(chain)
         yield from _periods(chain, chain.periods, "")
     yield from chain.matrices()
+
+
+def _classes(chain: NumberedChain) -> Step:
+    semantics = chain.graph.semantics
+    clocks = [[x.name, str(x.delay)] for x in map(semantics.transitions.__getitem__, semantics.general)]
+    return Step(
+        "Regeneration states and state classes",
+        [
+            "The process regenerates in a marking that is entered while no general clock has a memory. That is so in "
+            f"{spelled(chain.moves)}. In between, the clocks of these transitions overlap.",
+            Table([["transition", "delay"], *clocks], 2),
+            "A period is a tree of the orders in which they can fire. The weight w of a path is the product of the "
+            "density of each clock that has fired, at its age then; of the survival of each that was cleared or still "
+            "runs; and of the rates and waits of the exponential firings. It is integrated over the times x of the "
+            "firings, in the order of the path. Phi adds up the paths that end in a regeneration, and alpha integrates "
+            "those that are in a marking at the time t.",
+            _PATHS,
+        ],
+    )
 
 
 def _regenerations(chain: NumberedChain) -> Step:

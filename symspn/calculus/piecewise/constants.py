@@ -29,7 +29,7 @@ class Judge(Protocol):
 
     def compare(self, left: sp.Expr, right: sp.Expr) -> int: ...
 
-    def assume_positive(self, value: sp.Expr, strict: bool = True) -> None: ...
+    def assume_at_tie(self, value: sp.Expr) -> None: ...
 
     def typical(self, value: sp.Expr) -> float: ...
 
@@ -41,8 +41,7 @@ class RingTooSmallError(Exception):
 class Form:
     """A sum of rational multiples of SymPy products.
 
-    `<` and `<=` are for the bounds of a density, where either answer is right at a tie. They then ask only for a weak
-    inequality, so that a formula holds beyond the tie. `Ring.compare` is for the instants of impulses.
+    Its comparisons are for the edges of densities, and follow `Ring.side`.
     """
 
     __slots__ = ("_hash", "ring", "terms")
@@ -89,13 +88,16 @@ class Form:
         return -self + other
 
     def __lt__(self, other: Constant) -> bool:
-        return self.ring.is_above_zero(other - self)
+        return self.ring.side(self - other) < 0
 
     def __gt__(self, other: Constant) -> bool:
-        return self.ring.is_above_zero(self - other)
+        return self.ring.side(self - other) > 0
 
     def __le__(self, other: Constant) -> bool:
-        return self.ring.is_at_least_zero(other - self)
+        return self.ring.side(self - other) <= 0
+
+    def __ge__(self, other: Constant) -> bool:
+        return self.ring.side(self - other) >= 0
 
 
 def _terms_of(constant: Constant) -> Mapping[sp.Expr, Fraction]:
@@ -114,7 +116,10 @@ class Ring:
     in a unit of rate, so an exponent is counted in their product. The first instant is the origin, and is 0.
     """
 
-    def __init__(self, judge: Judge, budget: Budget, ticks: int, per_rate: int, instants: int, spare: int) -> None:
+    def __init__(
+        self, judge: Judge, budget: Budget, ticks: int, per_rate: int, instants: int, spare: int, leaning: int
+    ) -> None:
+        self.leaning = leaning
         self.judge = judge
         self.budget = budget
         self.ticks = ticks
@@ -130,7 +135,8 @@ class Ring:
         self.reciprocal = cache(self._reciprocal)
         self.substitutions: dict[Any, Any] = {}
         self._signs: dict[Form, int] = {}
-        self._at_least_zero: set[Form] = set()
+        self._sides: dict[Form, int] = {}
+        self._drifts: dict[sp.Expr, float] = {}
 
     def constant(self, terms: Mapping[sp.Expr, Fraction]) -> Constant:
         left = {product: multiple for product, multiple in terms.items() if multiple}
@@ -169,23 +175,31 @@ class Ring:
             self._signs[difference] = self.judge.compare(*(self.time(self.constant(part)) for part in parts))
         return self._signs[difference]
 
-    def is_at_least_zero(self, length: Constant) -> bool:
-        if not self._is_tied(length):
-            return self.compare(length, 0) >= 0
-        if length not in self._at_least_zero:
-            self._at_least_zero.add(length)
-            self.judge.assume_positive(self.time(length), strict=False)
-        return True
+    def side(self, length: Constant) -> int:
+        """Its sign. Where symbols tie at their defaults, a ring with a `leaning` moves them all a little one way.
 
-    def is_above_zero(self, length: Constant) -> bool:
-        """At a tie, the answer that adds no condition if there is one."""
-        return length in self._at_least_zero or not self.is_at_least_zero(-length)
+        Only a weak inequality is then assumed, so that a formula which is continuous there holds beyond the tie.
+        """
+        if not (self.leaning and isinstance(length, Form)):
+            return self.compare(length, 0)
+        if length not in self._sides:
+            time = self.time(length)
+            if self.judge.default_sign(time) == 0 and time.free_symbols and not (time.is_nonnegative or time.is_nonpositive):
+                drift = sum(x * self._drift(product) for product, x in length.terms.items() if product.free_symbols)
+                self._sides[length] = self.leaning if drift > 0 else -self.leaning
+                self.judge.assume_at_tie(self._sides[length] * time)
+            else:
+                self._sides[length] = self.compare(length, 0)
+        return self._sides[length]
 
-    def _is_tied(self, length: Constant) -> bool:
-        if not isinstance(length, Form) or length in self._signs:
-            return False
-        time = self.time(length)
-        return self.judge.default_sign(time) == 0 and not (time.is_nonnegative or time.is_nonpositive)
+    @property
+    def has_ties(self) -> bool:
+        """Whether some comparison of symbols has come out as an equation."""
+        return 0 in self._signs.values()
+
+    def _drift(self, product: sp.Expr) -> float:
+        """No rational combination of powers of e vanishes."""
+        return self._drifts.setdefault(product, math.exp(len(self._drifts) / 7))
 
     def _counted(self, value: sp.Expr, unit: int) -> Constant:
         terms = (value if value.is_Atom else sp.expand_mul(value)).as_coefficients_dict()

@@ -101,7 +101,7 @@ class Density:
         i, j = later.variable, earlier.variable
         offset = later.offset - earlier.offset
         for part in function:
-            if i == j and not (ring.compare(offset, part.high) < 0 <= ring.compare(offset, part.low)):
+            if i == j and (part.high <= offset or not part.low <= offset):
                 continue
             for zone, factors, terms in self:
                 if inside := zone if i == j else zones.between(zone, i, j, part.low - offset, part.high - offset):
@@ -114,13 +114,12 @@ class Density:
 
     def just_before(self, instant: Instant) -> Density:
         """The limit as the last visible variable rises to an instant."""
-        ring = self.ring
         v = self.count - 1
         j, offset = instant
-        result = Density(ring, v)
+        result = Density(self.ring, v)
         for piece in self:
             zone = piece.zone
-            if ring.compare(offset, zone[v][j]) > 0 or ring.compare(offset, -zone[j][v]) <= 0:
+            if offset <= -zone[j][v] or not offset <= zone[v][j]:
                 continue
             rest: Zone | None = zones.without(zone, v)
             for k in (k for k in range(len(zone)) if k not in (v, j) and rest is not None):

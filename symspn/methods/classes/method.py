@@ -15,33 +15,33 @@ from flint import arb, ctx
 from symspn.allowance import seconds_left
 from symspn.calculus.balls import Evaluator, to_float, with_rising_precision
 from symspn.calculus.field import Field
-from symspn.calculus.graphs import components
 from symspn.calculus.shifts import NoClosedFormError
-from symspn.errors import LimitError, NoAnswerError, UnsolvableError, quoted
+from symspn.errors import LimitError, ModelError, NoAnswerError, UnsolvableError, quoted
 from symspn.methods.base import Found, Method, Solution, Times
 from symspn.methods.classes.curves import ALWAYS, Transient
 from symspn.methods.classes.long_run import Evaluated, visits_in_balls
-from symspn.methods.foregone import wants_shares
 from symspn.methods.measures import as_float, as_floats, combined, transient_measures, with_impulses
 from symspn.methods.problem import Problem
 from symspn.model.expression import Expression
-from symspn.model.measures import without_totals
+from symspn.model.measures import CERTAINTY, without_totals
 from symspn.numeric.curves import Curves
 from symspn.numeric.estimate import weakest
 from symspn.numeric.markov import Floats
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.marking import Marking
-from symspn.statespace.tree.clocks import is_expolynomial
+from symspn.statespace.tree.clocks import has_expolynomial_laws
 from symspn.statespace.tree.limits import EndlessPeriodError, Limits
-from symspn.statespace.tree.periods import Forest, Question, Worths, grown, long_run_worths, worths_of
+from symspn.statespace.tree.periods import Forest, Question, Worths, grown, long_run_worths, marking_worths, worths_of
 from symspn.symbolic import elimination, solve
 from symspn.symbolic.elimination import TIME, Arithmetic, Visit
-from symspn.symbolic.overlap import visits_of
+from symspn.symbolic.overlap import written_visits
 
 # Limits on work. A budget of 1e8 is about a second.
 _MOST_MARKINGS = 20_000
 _WHEN_TRIED = Limits(budget=1.5e9, patience=2e7, depth=9)
 _WHEN_NAMED = Limits(budget=1e10, patience=4e8, depth=9)
+_WITHOUT_CUT = 4e6  # the patience ahead of methods that take loops exactly
+_TRIAL_BUDGET = 1e8
 _INTEGRAL_SECONDS = 5e-9  # for each unit of the budget
 _LOST_SHARE = 1e-2  # empirical: of the tolerance, for what a cut loses in one period
 _WHOLE_DEPTH = 3  # empirical: one more nested integral costs more than tables of the kernels do
@@ -52,9 +52,15 @@ Forests = Mapping[Expression | None, Forest]
 
 
 class Classes(Method):
-    """Any prd net that regenerates or ends after boundedly many firings, or soon enough for the tree to be cut."""
+    """Any prd net that regenerates or ends after boundedly many firings, or soon enough for the tree to be cut.
+
+    Unless it `may_cut`, it gives up soon after a period shows loops.
+    """
 
     name = "classes"
+
+    def __init__(self, may_cut: bool = True) -> None:
+        self._may_cut = may_cut
 
     def refusal(self, problem: Problem, transient: bool) -> str | None:
         semantics = problem.semantics
@@ -67,7 +73,7 @@ class Classes(Method):
         return None
 
     def steady(self, problem: Problem, tolerance: float) -> Solution:
-        limits = _limits(problem, tolerance)
+        limits = self._limits(problem, tolerance)
         forests = _forests(problem, limits)
         solution = _by_cubature(problem, forests, tolerance)
         if solution.worst <= tolerance:
@@ -87,10 +93,12 @@ class Classes(Method):
         found: Found = {}
         notes = []
         results = []
+        limits = self._limits(problem, _LOST_SHARE * tolerance)
         for passage, primitives in problem.curves().items():
             rewards = {key: worths_of(problem.reward(key)) for key in primitives}
             integrations = {key: without_totals(key)[1] for key in primitives}
-            results.append(_curves(problem, passage, Question(rewards, integrations=integrations), times, tolerance))
+            question = Question(rewards, integrations=integrations)
+            results.append(_curves(problem.periods(passage).graph, question, limits, times, tolerance))
             notes += with_impulses(primitives, results[-1], times, found)
         jumps = tuple(sorted({jump for result in results for jump in result.jumps}))
         kind = weakest(result.error_kind for result in results)
@@ -98,21 +106,36 @@ class Classes(Method):
 
     def probabilities(self, problem: Problem, times: Times, tolerance: float) -> tuple[list[Marking], Floats]:
         graph = problem.periods().graph
-        question = Question({m: {m: sp.S.One} for m in np.flatnonzero(~graph.vanishing).tolist()})
-        return graph.tangible_markings(), _curves(problem, None, question, times, tolerance).values
+        question = Question(marking_worths(graph))
+        limits = self._limits(problem, _LOST_SHARE * tolerance)
+        return graph.tangible_markings(), _curves(graph, question, limits, times, tolerance).values
+
+    def outlook(self, problem: Problem) -> tuple[str, str | None]:
+        """For `info`: what the trees of a net are like, and why the method fails on it, if a brief trial shows that."""
+        is_numeric = not (problem.scope.symbols or problem.names.unspecified)
+        limits = replace(_WHEN_TRIED, budget=_TRIAL_BUDGET, goal=_LOST_SHARE * self.tolerance_for(problem, False) * is_numeric)
+        try:
+            forest = grown(problem.periods().graph, Question({}), limits)
+        except EndlessPeriodError as error:
+            return "no bound was found on the firings between regenerations", str(error) if is_numeric else None
+        except (LimitError, ModelError):
+            return "a brief trial does not show whether it regenerates", None
+        except UnsolvableError as error:
+            return "state classes do not apply", str(error)
+        if any(period.lost for period in forest.periods.values()):
+            return "a period may go on for ever, but ends soon enough for state classes to give numbers", None
+        steps = f"{forest.depth} step{'s' * (forest.depth != 1)}"
+        return f"it regenerates or ends within {steps} of a tree of state classes, which give formulas too", None
+
+    def _limits(self, problem: Problem, tolerance: float) -> Limits:
+        if not self._may_cut:
+            return replace(_WHEN_TRIED, patience=_WITHOUT_CUT)
+        is_named = problem.options.method != "auto" and seconds_left() == math.inf
+        return replace(_WHEN_NAMED if is_named else _WHEN_TRIED, goal=_LOST_SHARE * tolerance)
 
 
 def _worst(solution: Solution) -> float:
     return solution.worst
-
-
-def _limits(problem: Problem, tolerance: float) -> Limits:
-    is_named = problem.options.method != "auto" and seconds_left() == math.inf
-    return replace(_WHEN_NAMED if is_named else _WHEN_TRIED, goal=_LOST_SHARE * tolerance)
-
-
-def _is_closed(problem: Problem) -> bool:
-    return all(is_expolynomial(piece) for law in problem.semantics.laws.values() for piece in law.pieces)
 
 
 def _forests(problem: Problem, limits: Limits) -> Forests:
@@ -120,7 +143,7 @@ def _forests(problem: Problem, limits: Limits) -> Forests:
     forests = {}
     for passage in problem.stops:
         graph = problem.periods(passage).graph
-        by_marking = passage is None and (_is_closed(problem) or wants_shares(problem))
+        by_marking = passage is None and (has_expolynomial_laws(problem.semantics) or problem.selection == CERTAINTY)
         rewards = long_run_worths(graph, problem.rewards() if passage is None else {}, by_marking, TIME)
         forest = forests[passage] = grown(graph, Question(rewards), limits)
         # Beyond a cut must lie no marking of which the tree knows nothing: it could hold the net for ever.
@@ -154,7 +177,7 @@ def _by_cubature(problem: Problem, forests: Forests, tolerance: float) -> Soluti
 def _by_balls(problem: Problem, forests: Forests) -> Solution:
     """From the closed forms, whose single integrals are taken at a rising precision."""
     field = Field()
-    chains = {passage: visits_of(forest, field) for passage, forest in forests.items()}
+    chains = {passage: written_visits(forest, field) for passage, forest in forests.items()}
 
     def measures(evaluate: Evaluator) -> dict[Hashable, arb]:
         return _measures(problem, chains, elimination.Balls(evaluate))
@@ -192,26 +215,18 @@ def _solution(problem: Problem, forests: Forests, balls: dict[Hashable, arb], is
     )
 
 
-def _curves(problem: Problem, passage: Expression | None, question: Question, times: Times, tolerance: float) -> Curves:
-    graph = problem.periods(passage).graph
+def _curves(graph: MarkingGraph, question: Question, limits: Limits, times: Times, tolerance: float) -> Curves:
     rewards: dict[Hashable, Worths] = {**question.rewards, **long_run_worths(graph, {}, False, ALWAYS)}
     horizon = sp.Rational(f"{float(_BEYOND * times[-1] or 1):.2e}")
-    limits = _limits(problem, tolerance / 100)
     forest = _over_time(graph, replace(question, rewards=rewards, horizon=horizon), limits)
-    largest = [max((abs(problem.scope.typical(x)) for x in worths.values()), default=0) for worths in rewards.values()]
+    largest = [max((abs(graph.semantics.scope.typical(x)) for x in worths.values()), default=0) for worths in rewards.values()]
     sizes = largest * np.array(times, dtype=float)[:, None] ** [question.integrations.get(key, 0) for key in rewards]
     return Transient(forest, tolerance, _INTEGRAL_SECONDS * limits.budget).curves(times, sizes)
 
 
 def _over_time(graph: MarkingGraph, question: Question, limits: Limits) -> Forest:
     """A net that ends needs no renewal equations, unless those keep its integrals shallow."""
-    if _ends(graph):
+    if graph.is_acyclic:
         with suppress(NoClosedFormError):
             return grown(graph, replace(question, whole=True), replace(limits, depth=_WHOLE_DEPTH))
     return grown(graph, question, limits)
-
-
-def _ends(graph: MarkingGraph) -> bool:
-    """Whether no marking comes twice."""
-    label = components(len(graph), graph.source, graph.target)
-    return bool((label[graph.source] != label[graph.target]).all())

@@ -199,7 +199,7 @@ class Stepper:
                 k
                 for k, start in enumerate(state.starts)
                 if start.variable == instant.variable
-                and self.ring.compare(instant.offset - start.offset, clocks[k].high) >= 0
+                and clocks[k].high <= instant.offset - start.offset
             ]
             if not masses.keys() >= set(ended) or not (before := density.just_before(instant)):
                 continue

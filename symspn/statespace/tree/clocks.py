@@ -16,6 +16,7 @@ from symspn.errors import UnsolvableError, quoted
 from symspn.model.law import Law, Piece
 from symspn.statespace.cascade import FRESH, RESTARTED, Node, Outcome
 from symspn.statespace.graph import MarkingGraph
+from symspn.statespace.semantics import Semantics
 from symspn.statespace.tree.cascades import ExactCascades
 
 # The terms (c, k, z) of Σ c xᵏ e^(zx).
@@ -41,6 +42,10 @@ def real_expolynomial(function: sp.Expr) -> Expolynomial | None:
 
 def is_expolynomial(piece: Piece) -> bool:
     return piece.density is not None and all(real_expolynomial(x) is not None for x in piece.spread())
+
+
+def has_expolynomial_laws(semantics: Semantics) -> bool:
+    return all(is_expolynomial(piece) for law in semantics.laws.values() for piece in law.pieces)
 
 
 def part_of(ring: Ring, low: Constant, high: Constant, terms: Expolynomial) -> Part:

@@ -9,6 +9,7 @@ Analysis of Markov Regenerative Processes", 2016.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -91,11 +92,19 @@ def long_run_worths(
     """Those of the rewards, and all time under the key `time`. `by_marking` adds the time in each marking."""
     tangible = dict.fromkeys(np.flatnonzero(~graph.vanishing).tolist(), sp.S.One)
     worths = {key: worths_of(reward) for key, reward in rewards.items()} | {time: tangible}
-    return worths | {m: {m: sp.S.One} for m in tangible if by_marking}
+    return worths | (marking_worths(graph) if by_marking else {})
 
 
-def grown(graph: MarkingGraph, question: Question, limits: Limits) -> Forest:
-    """The periods of all regeneration states that can be reached. The ring is widened until they fit it."""
+def marking_worths(graph: MarkingGraph) -> dict[Hashable, Worths]:
+    """The time in each tangible marking, by its number."""
+    return {m: {m: sp.S.One} for m in np.flatnonzero(~graph.vanishing).tolist()}
+
+
+def grown(graph: MarkingGraph, question: Question, limits: Limits, leaning: int = 0) -> Forest:
+    """The periods of all regeneration states that can be reached. The ring is widened until they fit it.
+
+    `leaning` is as for `Ring`.
+    """
     laws = graph.semantics.laws.values()
     speeds = [x for x in graph.pace.at(np.flatnonzero(np.isin(graph.via, graph.semantics.general))).values]
     ends = [end / speed for law in laws for end in stated_ends(law) for speed in speeds or [1]]
@@ -105,7 +114,7 @@ def grown(graph: MarkingGraph, question: Question, limits: Limits) -> Forest:
     per_rate = common_denominator([*rates, *graph.pace.values])
     room = {"instants": _FIRST_INSTANTS, "quantities": 3 * len(graph.semantics.scope.symbols)}
     while room["quantities"] <= _MOST_QUANTITIES:
-        ring = Ring(graph.semantics.scope, Budget(limits.budget), ticks, per_rate, *room.values())
+        ring = Ring(graph.semantics.scope, Budget(limits.budget), ticks, per_rate, *room.values(), leaning)
         try:
             return Forest(graph, question, limits, ring)
         except RingTooSmallError as error:
@@ -119,7 +128,7 @@ class Forest:
     """The `periods` by their regeneration states, of which 0 is the start.
 
     A state in which all clocks have just started has the number of its marking. The others follow the markings.
-    `occupied` are the markings in which time passes.
+    `occupied` are the markings in which time passes, and `depth` is the most levels of a tree.
     """
 
     def __init__(self, graph: MarkingGraph, question: Question, limits: Limits, ring: Ring) -> None:
@@ -131,6 +140,7 @@ class Forest:
         self.periods: dict[int, Period] = {}
         self.occupied: set[int] = set()
         self.class_count = 0
+        self.depth = 0
         self.worths: dict[int, list[tuple[Hashable, sp.Expr]]] = {}
         for reward, worths in question.rewards.items():
             for key, worth in worths.items():
@@ -231,7 +241,10 @@ class _Tree:
     def grow(self) -> None:
         budget = self._ring.budget
         watch = self._watch
-        while level := self._level:
+        for depth in itertools.count(1):
+            if not (level := self._level):
+                return
+            self._forest.depth = max(self._forest.depth, depth)
             paths = self._paths
             self._level = {}
             self._paths = {}
