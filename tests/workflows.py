@@ -41,7 +41,9 @@ def workflow(seed, laws, tasks=3):
             keys |= {"priority": k + 1}
         net.transition(f"task{k}", law, input=f"todo{k}", output=f"done{k}", servers=count, **keys)
     cleared = dict.fromkeys(every, 0)
-    net.transition("start", rng.choice([x for x in laws if "Det(0)" not in x]), input="idle", output="busy", update=every)
+    net.transition(
+        "start", rng.choice([x for x in laws if "Det(0)" not in x]), input="idle", output="busy", update=every
+    )
     finished = " + ".join(f"todo{k}" for k in range(tasks)) + " == 0"
     net.transition("finish", "Immediate", input="busy", output="idle", guard=finished, update=cleared, weight=3)
     if rng.random() < 0.4:

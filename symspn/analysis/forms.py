@@ -23,7 +23,6 @@ from symspn.analysis.signs import SignGuess
 from symspn.calculus.balls import FIRST_PRECISION, is_close, is_sharp, with_rising_precision
 from symspn.calculus.derivative import derivative
 from symspn.calculus.length import shortest
-from symspn.calculus.integrate import has_nested_integral
 from symspn.calculus.program import Program
 from symspn.calculus.renewal import Renewal
 from symspn.calculus.special import parts_of as parts_in
@@ -91,8 +90,10 @@ class Form:
         self.problem = problem
         self.derivation = Derivation(problem, budget)
         self.formulas = closed_forms(self.derivation, is_short=False)
-        if any(map(has_nested_integral, self.formulas.values())):
-            raise NoClosedFormError("its closed form has nested integrals, which the method `classes` takes far sooner")
+        if problem.options.method != "symbolic" and sp.Tuple(*self.formulas.values()).has(sp.Integral):
+            every = (periods for part in parts_of(problem) for periods in part.every_periods())
+            if any(periods.overlap or periods.is_nested for periods in every):
+                raise NoClosedFormError("its closed form has integrals, which the method `classes` takes far sooner")
         self.region = Region(problem.scope, axes)
         self.markings = tangible_count(problem, _SMALL_NET)
         # The ball of an integral is only as sure as its quadrature.

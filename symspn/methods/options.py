@@ -13,7 +13,17 @@ from symspn.errors import ModelError, quoted, shorten, unknown, warn
 from symspn.statespace.graph import MOST_MARKINGS
 
 MethodName: TypeAlias = Literal[
-    "auto", "symbolic", "laplace", "embedded", "supplementary", "classes", "phase", "discrete", "hybrid", "fluid", "simulation"
+    "auto",
+    "symbolic",
+    "laplace",
+    "embedded",
+    "supplementary",
+    "classes",
+    "phase",
+    "discrete",
+    "hybrid",
+    "fluid",
+    "simulation",
 ]
 ChainForm: TypeAlias = Literal["auto", "explicit", "matrix-free"]
 CHAIN_FORMS = get_args(ChainForm)

@@ -29,10 +29,12 @@ _TERMS = 10  # empirical: of the polynomial on a cell
 _NORMS = 2 * np.arange(2 * _TERMS) + 1.0
 NEGLIGIBLE = 1e-19  # a probability that no sum of floats near 1 feels
 # Limits on work.
+_FAINTEST = 1e-120  # impulse that is listed: however faint, it makes a rate infinite at its time
 _MOST_IMPULSES = 20_000
 _MOST_ENTRIES = 3e7
 _MOST_PRODUCTS = 2e10
 _SECONDS = 6e-10  # empirical: one product in the march
+_CELL_PRODUCTS = 2e5  # empirical: what else a cell takes, in such products
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def impulses_of(kernel: Kernel, size: int, last: Fraction) -> dict[Fraction, Flo
     while times:
         now = heapq.heappop(times)
         for i, j, at, mass in steps:
-            if found[now][i] * mass > NEGLIGIBLE and now + at <= last:
+            if found[now][i] * mass > _FAINTEST and now + at <= last:
                 if now + at not in found:
                     found[now + at] = np.zeros(size)
                     heapq.heappush(times, now + at)
@@ -89,8 +91,7 @@ class RenewalDensity:
         self._step = step
         self._cells = cells
         self._size = len(impulses[Fraction(0)])
-        if cells * self._size * _TERMS > _MOST_ENTRIES / _TERMS:
-            raise _too_long()
+        check_size(self._size, cells, 1)
         self.coefficients = self._marched(self._transfers(kernel), self._sources(kernel, impulses))
 
     @property
@@ -132,7 +133,7 @@ class RenewalDensity:
             afford()
             cell, offset = divmod(at / self._step, 1)
             for (i, j), entry in kernel.items():
-                if masses[i] and entry.density is not None and cell < self._cells:
+                if masses[i] > NEGLIGIBLE and entry.density is not None and cell < self._cells:
                     part = moments(entry.density, offset)[: self._cells - cell]
                     sources[cell : cell + len(part), j] += masses[i] * part
         return (sources * _NORMS[:_TERMS] / float(self._step)).reshape(self._cells, -1)
@@ -152,9 +153,7 @@ class RenewalDensity:
             moments[key] = found[: np.flatnonzero(np.abs(found[:, 0]) > NEGLIGIBLE).max(initial=0) + 1]
         reach = max(map(len, moments.values())) + 1
         width = self._size * _TERMS
-        if reach * width**2 > _MOST_ENTRIES or self._cells * reach * width**2 > _MOST_PRODUCTS:
-            raise _too_long()
-        afford(_SECONDS * self._cells * reach * width**2)
+        check_size(self._size, self._cells, reach)
         transfers = np.zeros((reach, self._size, _TERMS, self._size, _TERMS))
         for (i, j), found in moments.items():
             for lag, shift in enumerate(_shifts()):
@@ -168,7 +167,9 @@ class RenewalDensity:
         found = np.zeros(self._cells * width)
         for cell, source in enumerate(sources):
             past = found[max(0, cell * width - len(backwards)) : cell * width]
-            found[cell * width : (cell + 1) * width] = (source + past @ backwards[len(backwards) - len(past) :]) @ within
+            found[cell * width : (cell + 1) * width] = (
+                source + past @ backwards[len(backwards) - len(past) :]
+            ) @ within
         return found.reshape(self._cells, self._size, _TERMS)
 
 
@@ -188,5 +189,12 @@ def _shifts() -> list[Floats]:
     return [np.tensordot(analysis, part, 1) for part in (same, following)]
 
 
-def _too_long() -> LimitError:
-    return LimitError("the time is too long beside its delays for the renewal equations; use `steady` for the long run")
+def check_size(states: int, cells: int, reach: int) -> None:
+    """Refuse a march over so many cells, each of which draws on `reach` earlier ones, if it does not fit."""
+    entries = reach * (states * _TERMS) ** 2
+    if max(entries, cells * states * _TERMS**2) > _MOST_ENTRIES or cells * entries > _MOST_PRODUCTS:
+        raise LimitError(
+            "the renewal equations have too many states, or the time is too long beside the delays; "
+            "use the method `hybrid`, or `steady` for the long run"
+        )
+    afford(_SECONDS * cells * (entries + _CELL_PRODUCTS))

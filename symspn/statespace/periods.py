@@ -238,9 +238,7 @@ class _Candidate:
         cause = cause or self._overlap_cause(reached, markings)
         if cause:
             self.overlap = (
-                self.overlap
-                or f"general clocks overlap: {cause}. "
-                "`steady` and `transient` choose a method for that"
+                self.overlap or f"general clocks overlap: {cause}. `steady` and `transient` choose a method for that"
             )
             return None
         return period

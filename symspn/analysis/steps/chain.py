@@ -20,7 +20,9 @@ from symspn.printing.blocks import Block, Entry, Math, Table
 from symspn.symbolic.kernels import tangible_kernels
 
 KERNELS = 'Bobbio and Telek, "Non-Exponential Stochastic Petri Nets: an Overview of Methods and Techniques"'
-CLASSES = 'Horváth, Paolieri, Ridi and Vicario, "Transient analysis of non-Markovian models using stochastic state classes"'
+CLASSES = (
+    'Horváth, Paolieri, Ridi and Vicario, "Transient analysis of non-Markovian models using stochastic state classes"'
+)
 ELIMINATION = 'Grassmann, Taksar and Heyman, "Regenerative Analysis and Steady State Distributions for Markov Chains"'
 # Limits on work: the terms of one entry that is written out, and of all of them.
 _MOST_TERMS = 300
@@ -137,7 +139,9 @@ class NumberedChain:
             "Where no clock starts, with q[i,j] the rate from i to j and q[i] the sum of these,",
             rule,
         ]
-        has_memoryless = self.periods.overlap is None and any(self.number[m] in left for m in self.periods.memoryless.tolist())
+        has_memoryless = self.periods.overlap is None and any(
+            self.number[m] in left for m in self.periods.memoryless.tolist()
+        )
         words = "Phi[i,j] is the probability that the regeneration after i is in j. Entries not shown are 0."
         yield Step("The embedded chain", [words, *memoryless * has_memoryless, *self.lines("Phi", self.moves)])
         words = "alpha[i,j] is the mean time in the marking j, from a regeneration in i to the next."

@@ -27,7 +27,7 @@ class PieceEvaluator:
         return self._evaluate.used_quadrature
 
     def total(self, pieces: Iterable[Piece], point: Sequence[arb] = ()) -> arb:
-        """The sum of pieces without hidden variables, at the instants after x₀, whether or not their zones hold those."""
+        """The sum of pieces without hidden variables, at the instants after x₀. Their zones are not looked at."""
         total = arb(0)
         for piece in pieces:
             afford()

@@ -184,7 +184,11 @@ class Ring:
             return self.compare(length, 0)
         if length not in self._sides:
             time = self.time(length)
-            if self.judge.default_sign(time) == 0 and time.free_symbols and not (time.is_nonnegative or time.is_nonpositive):
+            if (
+                self.judge.default_sign(time) == 0
+                and time.free_symbols
+                and not (time.is_nonnegative or time.is_nonpositive)
+            ):
                 drift = sum(x * self._drift(product) for product, x in length.terms.items() if product.free_symbols)
                 self._sides[length] = self.leaning if drift > 0 else -self.leaning
                 self.judge.assume_at_tie(self._sides[length] * time)
@@ -226,7 +230,9 @@ class Ring:
             return self.context.constant(flint.fmpq(self.per_rate, rate))
         multiple, rest = self.rate_of(rate).as_content_primitive()
         if rest.is_number and self.judge.default_sign(rest) == 0:
-            raise UnsolvableError("two rates are equal in a way that the algebra cannot see; write them in the same form")
+            raise UnsolvableError(
+                "two rates are equal in a way that the algebra cannot see; write them in the same form"
+            )
         sign = -1 if rest.could_extract_minus_sign() else 1
         return self.polynomial(sign / multiple) * self.polynomial(1 / (sign * rest))
 

@@ -33,7 +33,9 @@ from symspn.calculus.piecewise.terms import (
 )
 from symspn.calculus.piecewise.zones import Instant, Zone
 
-_ZONE_COST = 150  # empirical, in the products of a `Budget`: for each entry of a zone that is made
+# Empirical, in the products of a `Budget`: for each entry of a zone that is made, and each factor.
+_ZONE_COST = 150
+_FACTOR_COST = 400
 
 
 class Density:
@@ -62,7 +64,7 @@ class Density:
         return max((len(zone) - max(self.count, 1) for zone, _ in self._pieces), default=0)
 
     def add_piece(self, piece: Piece) -> None:
-        self.ring.budget.spent += _ZONE_COST * len(piece.zone) ** 2
+        self.ring.budget.spent += _ZONE_COST * len(piece.zone) ** 2 + _FACTOR_COST * len(piece.factors)
         key = piece.zone, piece.factors
         total = self._pieces.setdefault(key, {})
         add_terms(total, piece.terms)

@@ -98,7 +98,11 @@ def _of_product(ring: Ring, product: Piece, group: dict[Factors, Terms], v: int)
         if factor.has(v):
             if factor.function not in densities:
                 return None
-            own = [*product.factors[:k], factor._replace(function=densities[factor.function]), *product.factors[k + 1 :]]
+            own = [
+                *product.factors[:k],
+                factor._replace(function=densities[factor.function]),
+                *product.factors[k + 1 :],
+            ]
             key = with_factors({}, own)[0]
             slopes[key] = slopes.get(key, 0) + (-1 if factor.later == v else 1)
     first, multiple = next(iter(slopes.items()))

@@ -20,7 +20,8 @@ from symspn.calculus.piecewise.zones import Instant, Zone
 Terms = dict[tuple[tuple[Constant, ...], Constant], Polynomial]
 # Empirical, in the products of a `Budget`: what Python adds to each polynomial, and what FLINT takes for each term.
 _POLYNOMIAL_COST = 1100
-_TERM_COST = 80
+_TERM_COST = 60
+_DEAR_DEGREE = 6  # at which a term costs twice as much
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,12 @@ def add_terms(total: Terms, terms: Terms) -> None:
 
 
 def charge(ring: Ring, terms: Terms) -> None:
-    ring.budget.spend(_POLYNOMIAL_COST * len(terms) + _TERM_COST * sum(map(len, terms.values())))
+    ring.budget.spend(_POLYNOMIAL_COST * len(terms) + _TERM_COST * sum(map(_weight, terms.values())))
+
+
+def _weight(polynomial: Polynomial) -> float:
+    """Its terms, each of which costs more with the degree, by Horner's rule and by the length of its fraction."""
+    return len(polynomial) * (1 + int(polynomial.total_degree()) / _DEAR_DEGREE)
 
 
 def scaled(terms: Terms, factor: Polynomial) -> Terms:

@@ -78,7 +78,9 @@ class Writer:
         ranges: dict[tuple[sp.Expr, sp.Expr], dict[tuple[tuple[Factor, ...], int, sp.Expr], Ratio]] = {}
         for piece in number:
             if len(piece.zone) == 1:
-                closed = (self._coefficient(p) * field(sp.exp(ring.exponent_of(c))) for (_, c), p in piece.terms.items())
+                closed = (
+                    self._coefficient(p) * field(sp.exp(ring.exponent_of(c))) for (_, c), p in piece.terms.items()
+                )
                 parts.append(field.sum(closed) * field(_product(ring, piece.factors, [sp.S.Zero])))
             elif len(piece.zone) == 2:
                 self._collect(piece, ranges)
@@ -108,7 +110,9 @@ class Writer:
         field = self._field
         terms = {key: coefficient for key, coefficient in monomials.items() if coefficient}
         split = field.sum(coefficient * field(self._single(*key, low, high)) for key, coefficient in terms.items())
-        if len(terms) < 2 or not any(len(key[0]) > 1 and self._single(*key, low, high).has(sp.Integral) for key in terms):
+        if len(terms) < 2 or not any(
+            len(key[0]) > 1 and self._single(*key, low, high).has(sp.Integral) for key in terms
+        ):
             return split
         integrand = field.sum(coefficient * field(self._integrand(*key)) for key, coefficient in terms.items())
         constant, rest = sp.factor(integrand.expanded()).as_independent(X, as_Add=False)

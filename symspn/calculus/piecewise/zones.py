@@ -110,11 +110,16 @@ def partitions(every: Sequence[Zone], most: int) -> list[list[Zone]] | None:
         for zone in every
         for i, row in enumerate(zone)
         for j, bound in enumerate(row)
-        if i != j and bound != math.inf and not any(row[k] + zone[k][j] == bound for k in range(len(row)) if k not in (i, j))
+        if i != j
+        and bound != math.inf
+        and not any(row[k] + zone[k][j] == bound for k in range(len(row)) if k not in (i, j))
     }
     parts = [[zone] for zone in every]
     for i, j, bound in sorted(faces, key=lambda face: (*face[:2], hash(face[2]))):
-        parts = [[x for zone in own for x in (narrowed(zone, i, j, bound), narrowed(zone, j, i, -bound)) if x] for own in parts]
+        parts = [
+            [x for zone in own for x in (narrowed(zone, i, j, bound), narrowed(zone, j, i, -bound)) if x]
+            for own in parts
+        ]
         if sum(map(len, parts)) > most:
             return None
     return parts

@@ -31,6 +31,7 @@ _ROUNDING = 4e-15  # of the sizes of the terms
 _CUT_OFF = 1e-21  # what the end of a table leaves out of a probability
 _ONSET = 3.5  # the power of the mass near an end, after grading, at which a Gauss rule of 30 nodes gives ten digits
 _MOST_GRADING = 24
+_FLAT = 0.01  # a power of x that is told from 0
 
 
 class Tabled(NamedTuple):
@@ -71,7 +72,9 @@ class Cell:
     grading: int
 
     @classmethod
-    def of(cls, terms: Sequence[Term], factors: Sequence[Tabled], zone: Zone, first: Zone, limits: Sequence[Limits]) -> Cell:
+    def of(
+        cls, terms: Sequence[Term], factors: Sequence[Tabled], zone: Zone, first: Zone, limits: Sequence[Limits]
+    ) -> Cell:
         """A part of the zone, as `zones.cells` gives it."""
         scales = [x.table.scale for x in factors] + [1 / abs(rate) for term in terms for rate in term.rates if rate]
         widths = (bound + zone[j][i] for i, row in enumerate(zone) for j, bound in enumerate(row))
@@ -79,6 +82,13 @@ class Cell:
         grading = 2 + int(math.log10(longest / min(scales))) if scales else 1
         grading = min(max([grading, *(math.ceil(_ONSET / x.table.onset) for x in factors)]), _MOST_GRADING)
         return cls(terms, factors, limits, -first[0][-1], first[-1][0], scales, grading)
+
+    @property
+    def starts_singular(self) -> bool:
+        """Whether singular densities may outweigh the size of the cell, as time falls to `low`."""
+        meeting = (x for x in self.factors if self.limits or x.offset == -self.low)
+        powers = [x.table.power for x in meeting if x.table.power < -_FLAT]
+        return bool(powers) and len(self.limits) + sum(powers) < _FLAT
 
 
 @cache
@@ -129,7 +139,7 @@ class _Points:
             rule = _rule(resolution, cell.grading)
             self._add_variable(limits, *(self._along(axis, x[outer] if axis == 1 else x) for x in rule))
         self._arguments = [self._gap(*factor[1:]) for factor in cell.factors]
-        self._factors = [x.table.values(at) for x, at in zip(cell.factors, self._arguments, strict=True)]
+        self._factors = [x.table.at(at) for x, at in zip(cell.factors, self._arguments, strict=True)]
 
     def value(self) -> Floats:
         return self._sum(math.prod(self._factors, start=self._weight), lambda x: x)
@@ -138,7 +148,7 @@ class _Points:
         size = self._weight
         error = _ROUNDING * size
         for factor, argument, values in zip(self._cell.factors, self._arguments, self._factors, strict=True):
-            own = factor.table.errors(argument)
+            own = factor.table.error_at(argument)
             error = error * (np.abs(values) + own) + size * own
             size = size * np.abs(values)
         return self._sum(error, np.abs) + _CUT_OFF * bool(self._factors)
@@ -175,7 +185,9 @@ class _Points:
         """With the terms, each monomial by its `size`. Far out a power may overflow where all else is 0."""
         total = 0.0
         for exponent, rates, monomials in self._cell.terms:
-            powers = (math.prod((x**k for x, k in zip(self._x, own, strict=True) if k), start=c) for own, c in monomials)
+            powers = (
+                math.prod((x**k for x, k in zip(self._x, own, strict=True) if k), start=c) for own, c in monomials
+            )
             growth = np.exp(sum((rate * x for rate, x in zip(rates, self._x, strict=True) if rate), exponent))
             total = total + np.where(growth == 0, 0, sum(map(size, powers)) * growth)
         values = np.where(weights == 0, 0, weights * total)

@@ -48,6 +48,8 @@ class _Refined:
     def begin(self) -> None:
         self.value, self.noise = integral(self._cell, self._times, self._resolution, with_noise=True)
         self.change = np.zeros(len(self.rows))
+        if self._times and self._cell.starts_singular:
+            self.noise[[t == self._cell.low for t in self._times]] = np.inf
         if self._cell.limits:
             self.refine()
 
@@ -77,7 +79,7 @@ class Cubature:
         for cells, count in refined:
             share = goal * np.abs(_total(cells, count).value).max(initial=0) / math.sqrt(len(cells) or 1)
             for cell in cells:
-                allowed = max(share, SAFETY * cell.noise.max(), math.ulp(0))
+                allowed = max(share, SAFETY * cell.noise.max(initial=0, where=cell.noise < np.inf), math.ulp(0))
                 queue.append((_priority(cell, allowed), len(queue), allowed, cell))
         heapq.heapify(queue)
         while queue and queue[0][0] < -1:

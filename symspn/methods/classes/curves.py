@@ -17,7 +17,7 @@ from symspn.methods.classes.kernels import Kernels
 from symspn.numeric.curves import Curves
 from symspn.numeric.estimate import SAFETY, Estimate, refine
 from symspn.numeric.markov import Floats
-from symspn.numeric.renewal import Kernel, RenewalDensity, impulses_of, shortest_ringing_cycle
+from symspn.numeric.renewal import NEGLIGIBLE, Kernel, RenewalDensity, check_size, impulses_of, shortest_ringing_cycle
 from symspn.process.delay import common_step
 from symspn.statespace.tree.periods import Forest
 
@@ -26,6 +26,7 @@ _ROUNDING = 2 * np.finfo(float).eps
 _JUST_BEFORE = Fraction(1, 2**70)  # of an edge
 # Empirical.
 _MARCH_ROUNDING = 1e-14  # for each regeneration
+_TABLE_SECONDS = 0.012  # the least for one entry of a kernel
 _RANGE = 16  # times within this factor share a grid
 _FEWEST_CELLS = 4
 _MOST_ALIGNED = 1000  # cells, for a first grid that holds every edge
@@ -52,6 +53,9 @@ class Transient:
     def curves(self, times: Sequence[Fraction], sizes: Floats) -> Curves:
         """`sizes` has the most that each reward earns in a unit of time, integrated as it is, one row a time."""
         kernels = self._kernels
+        if any(None in curve for curve in self._moves.values()):
+            check_size(len(self._lost), _FEWEST_CELLS, _FEWEST_CELLS)
+            afford(_TABLE_SECONDS * (len(self._moves) + len(self._gains)))
         kernel = {key: kernels.measure(curve) for key, curve in self._moves.items()}
         fixed = impulses_of(kernel, len(self._lost), times[-1])
         values, errors = self._after_fixed(fixed, times)
@@ -66,7 +70,8 @@ class Transient:
         is_bound = kernels.is_bound and not kernel and not self._lost.any()
         if not is_bound:
             missing = np.abs(values[:, -1:] - 1) + kernels.error * visits.sum()
-            errors += SAFETY * (missing * np.abs(values) + self._lost @ visits * np.maximum(sizes, np.abs(values)))
+            lost = self._lost @ visits + NEGLIGIBLE * len(fixed) * bool(kernel)
+            errors += SAFETY * (missing * np.abs(values) + lost * np.maximum(sizes, np.abs(values)))
         jumps = self._jumps(fixed, times[-1])
         return Curves(values[:, :-1], errors[:, :-1], self._impulses(fixed), jumps, "bound" if is_bound else "estimate")
 
@@ -87,7 +92,9 @@ class Transient:
             found.error[:, column] += np.bincount(rows, (errors + rounding * np.abs(values)) * masses, len(times))
         return found
 
-    def _after_spread(self, kernel: Kernel, fixed: Fixed, gains: Kernel, times: list[Fraction]) -> tuple[Estimate, Floats]:
+    def _after_spread(
+        self, kernel: Kernel, fixed: Fixed, gains: Kernel, times: list[Fraction]
+    ) -> tuple[Estimate, Floats]:
         """What follows the density of regenerations, on ever finer grids; and the mean number of those."""
         first, is_aligned = self._first_step(kernel, times[-1])
         # Off a grid that holds the edges, one change may be small by chance.
@@ -125,7 +132,9 @@ class Transient:
         """What is earned at an instant."""
         found: dict[Fraction, Floats] = {}
         for (state, column), curve in self._gains.items():
-            for (when, size), (at, mass) in itertools.product(self._kernels.masses(curve).items(), _starts(fixed, state)):
+            for (when, size), (at, mass) in itertools.product(
+                self._kernels.masses(curve).items(), _starts(fixed, state, 0)
+            ):
                 found.setdefault(at + when, np.zeros(self._width - 1))[column] += mass * size
         return found
 
@@ -145,8 +154,8 @@ class Transient:
         return sorted({float(t) for (t, _), step in steps.items() if 0 < t <= last and abs(step) > self._tolerance})
 
 
-def _starts(fixed: Fixed, state: int) -> list[tuple[Fraction, float]]:
-    return [(at, masses[state]) for at, masses in fixed.items() if masses[state]]
+def _starts(fixed: Fixed, state: int, least: float = NEGLIGIBLE) -> list[tuple[Fraction, float]]:
+    return [(at, masses[state]) for at, masses in fixed.items() if masses[state] > least]
 
 
 def _groups(times: Sequence[Fraction]) -> Iterator[list[int]]:

@@ -102,7 +102,9 @@ class Integrals:
         while len(integral.zone) - kept > _EASY_DEPTH and (folded := self._folded(integral, kept)):
             integral = folded
         if len(integral.zone) - kept > _MOST_DEPTH:
-            raise LimitError(f"it needs more than {_MOST_DEPTH} nested integrals; use the method `hybrid` or `simulation`")
+            raise LimitError(
+                f"it needs more than {_MOST_DEPTH} nested integrals; use the method `hybrid` or `simulation`"
+            )
         parts = [integral.zone]
         for table, i, j, offset in integral.factors:
             for cut in table.cuts if i != j else ():

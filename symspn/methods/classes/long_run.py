@@ -53,7 +53,7 @@ def _amounts(period: Period) -> Iterator[Density]:
 
 
 def _visit(period: Period, values: dict[int, arb]) -> Visit:
-    """What a cut has lost may belong to any move. What the probabilities lack beyond their errors, a rule has missed."""
+    """What a cut has lost may belong to any move. Whatever else the probabilities lack, a rule has missed."""
     moves = {state: values[id(curve[0])] + arb(0, period.lost) for state, curve in period.moves.items()}
     gains: dict[Hashable, arb] = {reward: values[id(curve[0])] for reward, curve in period.gains.items()}
     for reward, curve in period.late.items():

@@ -15,6 +15,7 @@ from flint import arb, ctx
 from symspn.allowance import seconds_left
 from symspn.calculus.balls import Evaluator, to_float, with_rising_precision
 from symspn.calculus.field import Field
+from symspn.calculus.graphs import closed_blocks
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.errors import LimitError, ModelError, NoAnswerError, UnsolvableError, quoted
 from symspn.methods.base import Found, Method, Solution, Times
@@ -38,11 +39,11 @@ from symspn.symbolic.overlap import written_visits
 
 # Limits on work. A budget of 1e8 is about a second.
 _MOST_MARKINGS = 20_000
-_WHEN_TRIED = Limits(budget=1.5e9, patience=2e7, depth=9)
+_WHEN_TRIED = Limits(budget=1e9, patience=2e7, depth=9)
 _WHEN_NAMED = Limits(budget=1e10, patience=4e8, depth=9)
 _WITHOUT_CUT = 4e6  # the patience ahead of methods that take loops exactly
 _TRIAL_BUDGET = 1e8
-_INTEGRAL_SECONDS = 5e-9  # for each unit of the budget
+_INTEGRAL_SECONDS = 6e-9  # for each unit of the budget
 _LOST_SHARE = 1e-2  # empirical: of the tolerance, for what a cut loses in one period
 _WHOLE_DEPTH = 3  # empirical: one more nested integral costs more than tables of the kernels do
 _PRECISION = 256  # bits: more than the entries of the chain have
@@ -113,7 +114,9 @@ class Classes(Method):
     def outlook(self, problem: Problem) -> tuple[str, str | None]:
         """For `info`: what the trees of a net are like, and why the method fails on it, if a brief trial shows that."""
         is_numeric = not (problem.scope.symbols or problem.names.unspecified)
-        limits = replace(_WHEN_TRIED, budget=_TRIAL_BUDGET, goal=_LOST_SHARE * self.tolerance_for(problem, False) * is_numeric)
+        limits = replace(
+            _WHEN_TRIED, budget=_TRIAL_BUDGET, goal=_LOST_SHARE * self.tolerance_for(problem, False) * is_numeric
+        )
         try:
             forest = grown(problem.periods().graph, Question({}), limits)
         except EndlessPeriodError as error:
@@ -146,11 +149,20 @@ def _forests(problem: Problem, limits: Limits) -> Forests:
         by_marking = passage is None and (has_expolynomial_laws(problem.semantics) or problem.selection == CERTAINTY)
         rewards = long_run_worths(graph, problem.rewards() if passage is None else {}, by_marking, TIME)
         forest = forests[passage] = grown(graph, Question(rewards), limits)
-        # Beyond a cut must lie no marking of which the tree knows nothing: it could hold the net for ever.
-        if any(period.lost for period in forest.periods.values()):
-            if not forest.occupied.issuperset(np.flatnonzero(problem.timing(passage).occupied).tolist()):
-                raise EndlessPeriodError(has_cut=True)
+        if any(period.lost for period in forest.periods.values()) and _may_miss_an_end(problem, passage, forest):
+            raise EndlessPeriodError(has_cut=True)
     return forests
+
+
+def _may_miss_an_end(problem: Problem, passage: Expression | None, forest: Forest) -> bool:
+    """Beyond a cut may lie a marking that the tree lacks, or a way out of a class that seems closed.
+
+    However unlikely that is, it could hold the net for ever.
+    """
+    closed = closed_blocks({state: period.moves for state, period in forest.periods.items()})
+    if len(closed) > 1 and any(forest.periods[state].lost for members in closed for state in members):
+        return True
+    return not forest.occupied.issuperset(np.flatnonzero(problem.timing(passage).occupied).tolist())
 
 
 def _has_single_integrals(forests: Forests) -> bool:
@@ -163,7 +175,9 @@ def _by_cubature(problem: Problem, forests: Forests, tolerance: float) -> Soluti
     with ctx.workprec(_PRECISION):
         try:
             for passage, forest in forests.items():
-                chains[passage], is_sure = visits_in_balls(forest, tolerance / 8, _INTEGRAL_SECONDS * forest.limits.budget)
+                chains[passage], is_sure = visits_in_balls(
+                    forest, tolerance / 8, _INTEGRAL_SECONDS * forest.limits.budget
+                )
                 is_bound &= is_sure
         except (LimitError, NoAnswerError):
             raise
@@ -219,7 +233,9 @@ def _curves(graph: MarkingGraph, question: Question, limits: Limits, times: Time
     rewards: dict[Hashable, Worths] = {**question.rewards, **long_run_worths(graph, {}, False, ALWAYS)}
     horizon = sp.Rational(f"{float(_BEYOND * times[-1] or 1):.2e}")
     forest = _over_time(graph, replace(question, rewards=rewards, horizon=horizon), limits)
-    largest = [max((abs(graph.semantics.scope.typical(x)) for x in worths.values()), default=0) for worths in rewards.values()]
+    largest = [
+        max((abs(graph.semantics.scope.typical(x)) for x in worths.values()), default=0) for worths in rewards.values()
+    ]
     sizes = largest * np.array(times, dtype=float)[:, None] ** [question.integrations.get(key, 0) for key in rewards]
     return Transient(forest, tolerance, _INTEGRAL_SECONDS * limits.budget).curves(times, sizes)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from symspn.process.delay import FAR, Stretch
 
 _NARROW = 12  # empirical: a panel so many times shorter than its distance from the start marks a peak or a kink
 _NEAR_START = 2.0**-16  # of the median: where a function shows how it begins
+_FLAT = 0.01  # empirical: a lesser power is the slope of a function that starts above 0
 _NO_ONSET = 0.01  # the least power that a table can hold
 
 
@@ -36,6 +38,18 @@ class Tabulated:
     shape: Panels
     edges: tuple[Fraction, ...] = ()
     is_heavy: bool = False
+
+    def at(self, points: Floats) -> Floats:
+        """The first panel holds the mass of a power, but not its value at the start."""
+        return self.values(points) * (points > 0) if self.power > _FLAT else self.values(points)
+
+    def error_at(self, points: Floats) -> Floats:
+        return self.errors(points) * (points > 0) if self.power > _FLAT else self.errors(points)
+
+    @property
+    def power(self) -> float:
+        """Of x, with which the function starts; 0 if it is smooth there."""
+        return self.onset - 1 if self.values is self.shape and self.onset < math.inf else 0
 
     @cached_property
     def scale(self) -> float:
@@ -63,19 +77,27 @@ class Tabulated:
         return max(1 + math.log2(second / first), _NO_ONSET)
 
 
-@lru_cache(maxsize=64)
 def density_and_tail(law: Law) -> tuple[Tabulated, Tabulated]:
     """Of a law with one piece. The table's mass is checked against the tail."""
     [piece] = law.pieces
-    stretch = Stretch((piece.low, piece.high), piece.spread(), law.landmarks)
+    return _tables((piece.low, piece.high), piece.spread(), law.landmarks)
+
+
+@lru_cache(maxsize=64)
+def _tables(*formulas: Any) -> tuple[Tabulated, Tabulated]:
+    stretch = Stretch(*formulas)
     try:
         length = stretch.extent(math.inf)
     except UnsolvableError:
         length = None
     table = stretch.tabulators[0](length or stretch.extent(FAR)).panels()
     columns = [[(start, width, series[:, k]) for start, width, series in table] for k in (0, 1)]
-    density, tail = (Tabulated(Panels(x), _errors(x), Panels(columns[0]), (), length is None) for x in columns)
-    return density, tail
+    density, tail = map(Panels, columns)
+    is_heavy = length is None
+    return (
+        Tabulated(density, _errors(columns[0]), density, (), is_heavy),
+        Tabulated(tail, _errors(columns[1]), density, (), is_heavy),
+    )
 
 
 def table_of(
@@ -103,8 +125,14 @@ def table_of(
 
 
 def _errors(panels: Sequence[tuple[float, float, Floats]], noise: Iterable[float] | None = None) -> Panels:
-    """On each panel, the size of its last terms and the error of its samples."""
+    """On each panel, the size of its last terms and the error of its samples.
+
+    At a singular start the terms fall slowly, so there all of them count.
+    """
+    is_graded = panels[0][1] < _NEAR_START**2 * (panels[-1][0] + panels[-1][1])
+    sizes = [np.abs(series[ORDER - 2 :]).max(initial=0) for *_, series in panels]
+    sizes[0] += np.abs(panels[0][2][1:]).sum() if is_graded and sizes[0] else 0
     return Panels(
-        (start, width, np.array([np.abs(series[ORDER - 2 :]).max(initial=0) + own]))
-        for (start, width, series), own in zip(panels, noise or itertools.repeat(0), strict=False)
+        (start, width, np.array([size + own]))
+        for (start, width, _), size, own in zip(panels, sizes, noise or itertools.repeat(0), strict=False)
     )

@@ -93,11 +93,11 @@ class Stepper:
             self._firings(occupied, listener)
             self._atoms(occupied, listener)
 
-    def amount(self, weighted: Weighted, due: Collection[int] = ()) -> Weighted:
-        """Given that the clocks which are not due have not run out, as a function of now alone."""
+    def amount(self, weighted: Weighted, spared: Collection[int] = ()) -> Weighted:
+        """Times the survival of each clock but the spared ones, as a function of now alone."""
         (node, now, starts, _), density = weighted
         clocks = self.clocks.of(node)
-        order = sorted((k for k in range(len(starts)) if k not in due), key=lambda k: starts[k].variable)
+        order = sorted((k for k in range(len(starts)) if k not in spared), key=lambda k: starts[k].variable)
         state = StateClass(node, now, tuple(starts[k] for k in order))
         for k in reversed(order):
             state, density = self._trimmed(Weighted(state, density))
@@ -198,8 +198,7 @@ class Stepper:
             ended = [
                 k
                 for k, start in enumerate(state.starts)
-                if start.variable == instant.variable
-                and clocks[k].high <= instant.offset - start.offset
+                if start.variable == instant.variable and clocks[k].high <= instant.offset - start.offset
             ]
             if not masses.keys() >= set(ended) or not (before := density.just_before(instant)):
                 continue

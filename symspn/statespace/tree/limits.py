@@ -10,14 +10,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from symspn.allowance import afford, seconds_left
+from symspn.allowance import afford, processor_time, seconds_left
 from symspn.calculus.budget import Budget
 from symspn.calculus.shifts import NoClosedFormError
 
 # Empirical.
 _SECONDS = 1e-8  # one product of a budget
+_WARM_UP = 2e7  # the products that the first steps of a tree take besides
+_CUT_SHARE = 0.35  # of an allowance or a budget, so that a grid can still follow
+_OVERTIME = 3  # past the goal, the work may grow by this factor until the tree is saturated
 _FIRST_LOOK = 4  # the level at which the probability that is left is first computed
 _LATE = 1e3  # the last levels begin at so many times the goal
+_HUGE = 100  # an exponent beyond any budget
 
 
 class EndlessPeriodError(NoClosedFormError):
@@ -27,7 +31,7 @@ class EndlessPeriodError(NoClosedFormError):
         how = (
             "and too rarely come to a regeneration for a tree of state classes; use the method `hybrid`"
             if has_cut
-            else "with no regeneration in a bounded number of firings. Use `steady` for numbers"
+            else "and no bound was found on the firings between regenerations. Use `steady` for numbers"
         )
         super().__init__(f"general clocks overlap, {how}")
 
@@ -55,10 +59,13 @@ class Watch:
         self._budget = budget
         self._limits = limits
         self._start = budget.spent
+        self._began = processor_time()
         self._level = 0
         self._next_look = _FIRST_LOOK
         self._looks: list[tuple[int, float, float]] = []  # level, probability, work
         self._is_promising = False
+        self._end_of_patience = math.inf
+        self._work_to_goal = math.inf
         self.lost = 0.0
         self.late_mass = 0.0
 
@@ -66,13 +73,20 @@ class Watch:
     def is_late(self) -> bool:
         return self.late_mass > 0
 
+    @property
+    def has_loops(self) -> bool:
+        return self._end_of_patience < math.inf
+
+    def note_loop(self) -> None:
+        self._end_of_patience = min(self._end_of_patience, self._budget.spent + self._limits.patience)
+
     def foresee(self, work: float) -> None:
         self._budget.foresee(work)
-        afford(_SECONDS * work)
+        afford(self._seconds(work))
 
     def bear_loops(self, work: float = 0) -> None:
         """Give up if loops have taken their share, with so much more work, and show no end."""
-        if not self._is_promising and self._budget.spent + work > self._limits.patience:
+        if not self._is_promising and self._budget.spent + work > self._end_of_patience:
             raise EndlessPeriodError(self._limits.goal > 0)
 
     def may_cut(self, mass: Callable[[], float], is_saturated: bool) -> bool:
@@ -89,16 +103,25 @@ class Watch:
         if not self.is_late and left <= _LATE * goal:
             self.late_mass = left
         self._looks.append((self._level, left, self._budget.spent - self._start))
-        work = self._work_ahead()
-        self._is_promising = work <= self._budget.left and _SECONDS * work <= seconds_left() / 2
+        levels, work = self._ahead()
+        self._next_look = min(self._next_look, self._level + math.ceil(min(levels, self._level)))
+        if left <= goal:
+            self._work_to_goal = min(self._work_to_goal, self._looks[-1][2])
+        fits = work <= _CUT_SHARE * self._budget.left and self._seconds(work) <= _CUT_SHARE * seconds_left()
+        self._is_promising = fits and self._looks[-1][2] <= _OVERTIME * self._work_to_goal
         return False
 
-    def _work_ahead(self) -> float:
-        """If the probability falls as over the last third of the levels, and the work grows as a power of the level."""
+    def _seconds(self, work: float) -> float:
+        """At the pace so far: the long fractions of a deep tree are dearer than the budget counts them."""
+        done = self._budget.spent - self._start
+        return work * max(_SECONDS, (processor_time() - self._began) / (done + _WARM_UP))
+
+    def _ahead(self) -> tuple[float, float]:
+        """The levels and the work, if the probability falls as of late, and the work grows as a power of the level."""
         level, left, work = self._looks[-1]
         before, earlier, less = next((x for x in reversed(self._looks) if 3 * x[0] <= 2 * level), self._looks[0])
         if not 0 < left < earlier:
-            return math.inf
+            return math.inf, math.inf
         levels = (level - before) * max(math.log(left / self._limits.goal), 1) / math.log(earlier / left)
         growth = math.log(work / less) / math.log(level / before)
-        return work * math.expm1(min(growth * math.log1p(levels / level), 100))
+        return levels, work * math.expm1(min(growth * math.log1p(levels / level), _HUGE))

@@ -9,7 +9,6 @@ Analysis of Markov Regenerative Processes", 2016.
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -41,6 +40,9 @@ Worths = Mapping[int, sp.Expr]
 Curve = dict[Constant | None, Density]
 
 _FIRST_INSTANTS = 6  # empirical: few trees need more variables
+# Empirical, on random project networks: the timing rules some markings out, and a cheap level tells little.
+_UNSEEN_SHARE = 0.7
+_TELLING_WORK = 1e7
 _MOST_QUANTITIES = 512  # a limit on work
 _MANY_AGES = 50  # empirical: with more regenerations at ages above 0, constant delays may be drifting past each other
 
@@ -106,7 +108,7 @@ def grown(graph: MarkingGraph, question: Question, limits: Limits, leaning: int 
     `leaning` is as for `Ring`.
     """
     laws = graph.semantics.laws.values()
-    speeds = [x for x in graph.pace.at(np.flatnonzero(np.isin(graph.via, graph.semantics.general))).values]
+    speeds = graph.pace.at(np.flatnonzero(np.isin(graph.via, graph.semantics.general))).values
     ends = [end / speed for law in laws for end in stated_ends(law) for speed in speeds or [1]]
     ticks = common_denominator([*ends, question.horizon or sp.S.Zero])
     densities = (real_expolynomial(x.density) or [] for law in laws for x in law.pieces if x.density is not None)
@@ -205,7 +207,7 @@ class Forest:
 
 
 class _Tree:
-    """One period, level by level. Each class on a level has the set of markings on its paths, as the bits of a number."""
+    """One period, level by level. Each class has the markings on its paths, as the bits of a number."""
 
     def __init__(self, forest: Forest) -> None:
         self._forest = forest
@@ -216,15 +218,14 @@ class _Tree:
         self._level: dict[StateClass, Density] = {}
         self._paths: dict[StateClass, int] = {}
         self._path = 0
-        self._has_loops = False
         self._expanded: set[Node] = set()
         self.period = Period()
 
     def period_from(self, root: StateClass) -> Period:
         forest = self._forest
         certain = Density.constant(self._ring, self._ring.one)
-        if forest.aged_count > _MANY_AGES:
-            self._watch.bear_loops()
+        if forest.aged_count > _MANY_AGES and self._ring.budget.spent > forest.limits.patience:
+            raise EndlessPeriodError(forest.limits.goal > 0)
         if not self._is_timed and forest.is_final(root.node):
             forest.occupied.add(root.node.marking)
             counts = {root.node.marking: sp.S.One} | self._stepper.waiting.earned(root.node)
@@ -239,32 +240,46 @@ class _Tree:
         return self.period
 
     def grow(self) -> None:
-        budget = self._ring.budget
+        forest = self._forest
         watch = self._watch
-        for depth in itertools.count(1):
-            if not (level := self._level):
-                return
-            self._forest.depth = max(self._forest.depth, depth)
-            paths = self._paths
-            self._level = {}
-            self._paths = {}
-            spent = budget.spent
-            for state, density in level.items():
-                self._path = paths[state] | 1 << state.node.marking
-                self._expanded.add(state.node)
-                self._forest.occupied.update(x.marking for x in self._stepper.waiting.chain(state.node, None) or [state.node])
-                self._forest.class_count += 1
-                self._stepper.step(Weighted(state, density), self)
-                if self._has_loops:
-                    watch.bear_loops()
-            ahead = (budget.spent - spent) * sum(map(len, self._level.values())) / max(sum(map(len, level.values())), 1)
-            if self._has_loops and self._level:
-                if watch.may_cut(self._mass, self._is_timed or all(x.node in self._expanded for x in self._level)):
+        depth = 0
+        while level := self._level:
+            depth += 1
+            forest.depth = max(forest.depth, depth)
+            seen = len(forest.occupied)
+            work = self._expand(level)
+            ahead = work * sum(map(len, self._level.values())) / max(sum(map(len, level.values())), 1)
+            if watch.has_loops and self._level:
+                is_saturated = self._is_timed or all(state.node in self._expanded for state in self._level)
+                if watch.may_cut(self._mass, is_saturated):
                     self.period.lost = watch.lost
                     self.period.beyond = watch.lost / (watch.late_mass - watch.lost)
                     return
                 watch.bear_loops(ahead)
-            watch.foresee(ahead)
+            watch.foresee(max(ahead, self._rest(work, ahead, len(forest.occupied) - seen)))
+
+    def _rest(self, work: float, ahead: float, new: int) -> float:
+        """While the levels grow dearer, each marking that is yet to come is taken to cost as those of the next level."""
+        forest = self._forest
+        if not new or ahead <= work or work < _TELLING_WORK:
+            return 0
+        return _UNSEEN_SHARE * (forest.graph.tangible_count - len(forest.occupied)) * ahead / new
+
+    def _expand(self, level: dict[StateClass, Density]) -> float:
+        """Make the next level. Returns the work that it took."""
+        paths = self._paths
+        self._level = {}
+        self._paths = {}
+        spent = self._ring.budget.spent
+        for state, density in level.items():
+            self._path = paths[state] | 1 << state.node.marking
+            self._expanded.add(state.node)
+            cycle = self._stepper.waiting.chain(state.node, None) or [state.node]
+            self._forest.occupied.update(node.marking for node in cycle)
+            self._forest.class_count += 1
+            self._stepper.step(Weighted(state, density), self)
+            self._watch.bear_loops()
+        return self._ring.budget.spent - spent
 
     def wants(self, key: int) -> bool:
         return key in self._forest.worths
@@ -288,14 +303,13 @@ class _Tree:
         if self._regenerates(state):
             ages = tuple(state.now.offset - start.offset for start in state.starts)
             number = self._forest.number(Regeneration(state.node, ages))
-            amount = self._stepper.amount(following) if any(ages) else self._stepper.settled(
-                Weighted(state._replace(starts=()), density)
-            )
+            amount = self._stepper.amount(following, [slot for slot, age in enumerate(ages) if not age])
             _add(self.period.moves.setdefault(number, {}), *self._timed(amount), weight)
             return
         self._level.setdefault(state, Density(self._ring, density.count)).add(density, weight)
         self._paths[state] = self._paths.get(state, 0) | self._path
-        self._has_loops |= bool(self._path >> state.node.marking & 1)
+        if self._path >> state.node.marking & 1:
+            self._watch.note_loop()
 
     def _regenerates(self, state: StateClass) -> bool:
         """Over time, a final marking is followed as it is, which saves a convolution."""
@@ -319,7 +333,7 @@ class _Tree:
 
     def _check_depth(self, density: Density) -> None:
         if (depth := density.hidden_count) > self._forest.limits.depth:
-            if self._has_loops:
+            if self._watch.has_loops:
                 raise EndlessPeriodError(self._forest.limits.goal > 0)
             raise NoClosedFormError(
                 f"its delays that are not expolynomial need {depth} or more nested integrals, too many for state "
