@@ -91,6 +91,19 @@ def test_md2k(run):
     assert all(abs(x["length"] - found["exact"]) <= x.error["length"] for x in found["results"].values())
 
 
+@pytest.mark.slow
+def test_project(run):
+    found = run("project")
+    assert list(found["curve"]["finished"][[30, 45, 60, 80]]) == pytest.approx(found["by_hand"], abs=1e-9)
+    assert found["mean"] == pytest.approx(4.9427431865521925, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_csma(run):
+    found = run("csma")
+    assert found["capacities"] == pytest.approx(found["published"], rel=1e-9)
+
+
 def test_fluid_sources(run):
     assert all(ours == pytest.approx(theirs, abs=1e-6) for theirs, ours in run("fluid_sources")["sizes"].values())
 

@@ -1,8 +1,9 @@
-"""Seeded random nets in which general clocks overlap."""
+"""Nets in which general clocks overlap, some of them random with a seed."""
 
 import random
 
 import symspn as spn
+from tests.helpers import net_of
 
 PHASE_TYPE = ["Erlang(2, 3)", "Erlang(3, 2)", "Mixture((0.25, Exp(1)), (0.75, Erlang(2, 4)))", "Exp(2)"]
 DISCRETE = ["Det(1)", "Det(2)", "DiscreteUniform(1, 3)", "Mixture((0.25, Det(0)), (0.75, Det(2)))", "Det(3)"]
@@ -79,3 +80,37 @@ WORKFLOW_CURVES = {
     "count": "Total(X(task1))",
     "first": "Reached(done0 > 0 and done2 > 0)",
 }
+
+
+def fork_and_join(*laws, **parameters):
+    """The tasks start together after an idle time with the rate lam."""
+    tasks = range(len(laws))
+    places = {"idle": 1} | {f"{kind}{k}": 0 for kind in ("todo", "done") for k in tasks}
+    transitions = {f"task{k}": (law, f"todo{k}", f"done{k}") for k, law in enumerate(laws)}
+    transitions["fork"] = ("Exp(lam)", "idle", [f"todo{k}" for k in tasks])
+    transitions["join"] = ("Immediate", [f"done{k}" for k in tasks], "idle")
+    return net_of(places, transitions, {"idle_share": "P(idle == 1)"}, {"lam": 0.1} | parameters)
+
+
+def cycle_of(*laws):
+    """The tasks start again as soon as all are done."""
+    todo, done = ([f"{kind}{k}" for k in range(len(laws))] for kind in ("todo", "done"))
+    transitions = {f"task{k}": (law, todo[k], done[k], {"priority": k}) for k, law in enumerate(laws)}
+    transitions["join"] = ("Immediate", done, todo)
+    return net_of(dict.fromkeys(todo, 1) | dict.fromkeys(done, 0), transitions, {"waiting": "P(done0 == 1)"})
+
+
+def under_a_timeout(laws, timeout, **parameters):
+    """Steps in a row, after an idle time with the mean 1."""
+    steps = [f"step{k}" for k in range(len(laws))]
+    transitions = {f"end{k}": (laws[k], steps[k], steps[k + 1]) for k in range(len(laws) - 1)}
+    transitions["last"] = (laws[-1], [steps[-1], "busy"], "idle")
+    transitions["go"] = ("Exp(1)", "idle", ["step0", "busy"])
+    transitions["out"] = (timeout, "busy", "idle", {"update": dict.fromkeys(steps, 0)})
+    places = {"idle": 1, "busy": 0} | dict.fromkeys(steps, 0)
+    return net_of(places, transitions, {"idle_share": "P(idle == 1)", "missed": "X(out)"}, parameters)
+
+
+def cold_standby():
+    transitions = {"fail": ("General(F)", "ok", "down"), "repair": ("General(G)", "down", "ok")}
+    return net_of({"ok": 2, "down": 0}, transitions, {"mttf": "MeanTimeTo(ok == 0)"})

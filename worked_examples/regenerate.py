@@ -12,7 +12,7 @@ from pathlib import Path
 HERE = Path(__file__).parent.resolve()
 EXAMPLES = [
     *["maintenance", "mg122", "md122_transients", "job", "job_distribution", "client_server", "isdn"],
-    *["transmission", "rejuvenation", "dd1k", "md2k", "fluid_sources"],
+    *["transmission", "rejuvenation", "project", "csma", "dd1k", "md2k", "fluid_sources"],
 ]
 HEADING = """# Worked examples
 

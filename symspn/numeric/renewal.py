@@ -5,7 +5,7 @@ V(t) = ∫ U(dx) E(t − x). The impulses of U are listed exactly. Its density i
 polynomial on each cell of a grid. That needs only moments of K, so a kink off the grid, or a singular density, costs
 digits only at times within a few cells of a kink of V.
 
-Source of the equations: Kulkarni, "Modeling and Analysis of Stochastic Systems". The scheme is our own.
+The scheme is our own.
 """
 
 from __future__ import annotations

@@ -4,7 +4,7 @@ The rule is a product of Gauss rules in t, after x = lower + width · tᵐ/(tᵐ
 to infinity. The power m flattens a singular end, and spreads the nodes over scales that lie far apart. The argument of
 a density is added up from distances to limits, and never found by subtraction, so it keeps its digits near 0.
 
-Source of the substitution: Elliott, "Sigmoidal Transformations and the Trapezoidal Rule", 1998.
+The scheme is our own.
 """
 
 from __future__ import annotations

@@ -11,6 +11,7 @@ import sympy as sp
 
 from symspn.calculus.field import Field
 from symspn.calculus.linear import Matrix, Sojourns, add_to
+from symspn.errors import UnsolvableError
 from symspn.statespace.cascade import Cascade, Cascades, GraphMarkings, Move, _State, _Step
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.vanishing import sampler
@@ -55,6 +56,8 @@ class ExactCascades(Cascades):
             for step, probability in zip(steps, self._exact[state], strict=True):
                 if step.firing is None:
                     continue
+                if step.firing.is_ruled_out:  # met only just beside a tie of the parameters
+                    raise UnsolvableError("a firing comes that the timing was found to rule out")
                 if not self._semantics.immediate[step.firing.transition]:
                     earned[~step.firing.edge] = earned.get(~step.firing.edge, 0) + count * probability
                 elif step is steps[0]:

@@ -3,8 +3,7 @@
 The process regenerates at a firing after which each clock has a known age. That is mostly 0, but may be any constant.
 Equal classes on one level of a tree are merged, by adding their densities.
 
-Source: Martina, Paolieri, Papini and Vicario, "Performance Evaluation of Fischer's Protocol through Steady-State
-Analysis of Markov Regenerative Processes", 2016.
+The source is as for `classes`.
 """
 
 from __future__ import annotations
@@ -259,7 +258,7 @@ class _Tree:
             watch.foresee(max(ahead, self._rest(work, ahead, len(forest.occupied) - seen)))
 
     def _rest(self, work: float, ahead: float, new: int) -> float:
-        """While the levels grow dearer, each marking that is yet to come is taken to cost as those of the next level."""
+        """While the levels grow dearer, each marking yet to come is taken to cost as those of the next level do."""
         forest = self._forest
         if not new or ahead <= work or work < _TELLING_WORK:
             return 0
