@@ -222,7 +222,7 @@ def _of_whole(problem: Problem) -> Info:
         or True
         for name, method in zip(METHODS, map(method_named, METHODS), strict=True)
     }
-    overlap = periods.overlap and periods.overlap.partition(". `")[0].removeprefix("general clocks overlap: ")
+    overlap = periods.overlap_cause
     if methods["classes"] is True and periods.has_clocks:
         outlook, failure = method_named("classes").outlook(problem)
         methods["classes"] = worded(failure or "") or True

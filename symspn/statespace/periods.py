@@ -24,6 +24,8 @@ from symspn.statespace.clocks import Clocks
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.vanishing import refuse_ambiguity, refuse_traps
 
+_OVERLAP = "general clocks overlap: "
+_REMEDY = ". `steady` and `transient` choose a method for that"
 _DEEPEST_NEST = 4  # a limit on work: each depth may try every clock in turn
 
 
@@ -66,6 +68,11 @@ class Periods:
     @property
     def has_clocks(self) -> bool:
         return bool(self.dominated) or self.overlap is not None
+
+    @property
+    def overlap_cause(self) -> str | None:
+        """Which clocks overlap, and where."""
+        return self.overlap and self.overlap.removeprefix(_OVERLAP).removesuffix(_REMEDY)
 
     @property
     def is_nested(self) -> bool:
@@ -237,9 +244,7 @@ class _Candidate:
             return None if cause else self._nest(period)
         cause = cause or self._overlap_cause(reached, markings)
         if cause:
-            self.overlap = (
-                self.overlap or f"general clocks overlap: {cause}. `steady` and `transient` choose a method for that"
-            )
+            self.overlap = self.overlap or f"{_OVERLAP}{cause}{_REMEDY}"
             return None
         return period
 

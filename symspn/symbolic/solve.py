@@ -16,6 +16,7 @@ from symspn.model.law import Law
 from symspn.errors import LimitError, NoAnswerError, UnsolvableError
 from symspn.statespace.periods import Periods
 from symspn.statespace.rewards import Reward
+from symspn.statespace.tree.limits import EndlessPeriodError
 from symspn.symbolic.elimination import TIME, Visit
 from symspn.symbolic.overlap import overlap_visits
 from symspn.symbolic.rows import Row, kernel_rows
@@ -68,7 +69,10 @@ def or_by_classes(
 ) -> Result:
     """State classes take the clocks that overlap, and in a formula the nested ones that have no closed form."""
     if periods.overlap is not None:
-        return by_classes()
+        try:
+            return by_classes()
+        except EndlessPeriodError:
+            raise EndlessPeriodError(has_cut=False, cause=periods.overlap_cause) from None
     try:
         return by_rows()
     except (NoAnswerError, LimitError):

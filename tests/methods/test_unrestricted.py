@@ -419,7 +419,7 @@ def test_what_would_not_fit_is_refused(name, options, message):
 
 def test_info_gives_each_methods_reason():
     methods = command_json("info", model_text("producers"))["methods"]
-    assert {name for name, why in methods.items() if why is True} == {"phase", "hybrid", "simulation"}
+    assert {name for name, why in methods.items() if why is True} == {"classes", "phase", "hybrid", "simulation"}
     assert "continuous" in methods["discrete"]
 
 

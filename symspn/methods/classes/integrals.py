@@ -39,6 +39,8 @@ _ONE = Term(0, (0, 0, 0), [((0, 0, 0), 1)])
 
 
 class _Integral(NamedTuple):
+    """A piece in floats, with its zone in real time."""
+
     zone: Zone
     factors: tuple[Tabled, ...]
     terms: list[Term]

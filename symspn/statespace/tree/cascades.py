@@ -18,6 +18,8 @@ from symspn.statespace.vanishing import sampler
 
 
 class _ExactMarkings(GraphMarkings):
+    """Its paces are SymPy expressions."""
+
     def _moves(self, marking: int) -> Sequence[Move]:
         return [move._replace(pace=self._graph.pace[move.edge]) for move in super()._moves(marking)]
 

@@ -27,13 +27,13 @@ _HUGE = 100  # an exponent beyond any budget
 class EndlessPeriodError(NoClosedFormError):
     """General clocks overlap for more firings than the tree can hold."""
 
-    def __init__(self, has_cut: bool) -> None:
+    def __init__(self, has_cut: bool, cause: str | None = None) -> None:
         how = (
             "and too rarely come to a regeneration for a tree of state classes; use the method `hybrid`"
             if has_cut
             else "and no bound was found on the firings between regenerations. Use `steady` for numbers"
         )
-        super().__init__(f"general clocks overlap, {how}")
+        super().__init__(f"general clocks overlap{f' ({cause})' if cause else ''}, {how}")
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,8 @@ _MANY_AGES = 50  # empirical: with more regenerations at ages above 0, constant 
 
 
 class Regeneration(NamedTuple):
+    """A node, with the age of the clock in each slot."""
+
     node: Node
     ages: tuple[Constant, ...]
 
