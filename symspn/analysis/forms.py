@@ -25,8 +25,8 @@ from symspn.calculus.derivative import derivative
 from symspn.calculus.length import shortest
 from symspn.calculus.program import Program
 from symspn.calculus.renewal import Renewal
-from symspn.calculus.special import parts_of as parts_in
 from symspn.calculus.shifts import NoClosedFormError
+from symspn.calculus.special import parts_of as parts_in
 from symspn.calculus.tidy import Tidy
 from symspn.errors import LimitError, ModelError
 from symspn.methods.problem import Problem
@@ -90,10 +90,8 @@ class Form:
         self.problem = problem
         self.derivation = Derivation(problem, budget)
         self.formulas = closed_forms(self.derivation, is_short=False)
-        if problem.options.method != "symbolic" and sp.Tuple(*self.formulas.values()).has(sp.Integral):
-            every = (periods for part in parts_of(problem) for periods in part.every_periods())
-            if any(periods.overlap or periods.is_nested for periods in every):
-                raise NoClosedFormError("its closed form has integrals, which the method `classes` takes far sooner")
+        if problem.options.method != "symbolic" and _is_left_to_classes(problem, sp.Tuple(*self.formulas.values())):
+            raise NoClosedFormError("its closed form has integrals, which the method `classes` takes far sooner")
         self.region = Region(problem.scope, axes)
         self.markings = tangible_count(problem, _SMALL_NET)
         # The ball of an integral is only as sure as its quadrature.
@@ -145,6 +143,16 @@ class Form:
     @cached_property
     def _program(self) -> Program:
         return Program(self.formulas.values(), self.region.symbols, self.problem.scope.landmarks)
+
+
+def _is_left_to_classes(problem: Problem, formulas: sp.Tuple) -> bool:
+    """The integrals of overlapping clocks, and the convolutions of nested ones, are slow in ball arithmetic."""
+    integrals = parts_in(formulas, sp.Integral)
+    if not integrals or formulas.has(Renewal):
+        return False
+    every = [periods for part in parts_of(problem) for periods in part.every_periods()]
+    is_convolution = any(len(x.limits) > 1 or x.function.has(*x.limits[0][2].free_symbols) for x in integrals)
+    return any(periods.overlap or (periods.is_nested and is_convolution) for periods in every)
 
 
 def _balls(point: Exact) -> list[acb]:

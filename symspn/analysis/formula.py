@@ -22,8 +22,8 @@ from symspn.analysis.series.limits import Variables, count_of, points_of
 from symspn.analysis.series.truncation import SeriesValues, Truncation, truncated
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.balls import is_close, is_sharp, to_float, with_rising_precision
-from symspn.calculus.renewal import Renewal
 from symspn.calculus.integrate import has_nested_integral
+from symspn.calculus.renewal import Renewal
 from symspn.errors import ModelError, SymspnError, UnsolvableError, unknown
 from symspn.methods.problem import Problem
 from symspn.model.distributions import Distribution

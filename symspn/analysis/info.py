@@ -216,7 +216,7 @@ def _of_whole(problem: Problem) -> Info:
             demand_finite_mean_period(Subordinated(graph, period))
     except UnsolvableError as error:
         obstacle = str(error)
-    methods = {
+    methods: dict[str, Literal[True] | str] = {
         name: worded(method.objection(problem, not method.has_steady_state) or "")
         or (method.has_steady_state and obstacle)
         or True

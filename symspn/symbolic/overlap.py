@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -48,7 +49,7 @@ def overlap_rows(graph: MarkingGraph, field: Field, s: sp.Expr) -> dict[int, Row
 def overlap_curves(
     graph: MarkingGraph,
     field: Field,
-    rewards: Mapping[Hashable, tuple[Reward, int]],
+    rewards: Mapping[Any, tuple[Reward, int]],
     t: sp.Symbol,
     tidy: Callable[[Ratio], sp.Expr],
 ) -> dict[Hashable, sp.Expr]:

@@ -12,8 +12,8 @@ import sympy as sp
 from symspn.calculus.field import Field
 from symspn.calculus.graphs import components
 from symspn.calculus.integrate import X
-from symspn.model.law import Law
 from symspn.errors import LimitError, NoAnswerError, UnsolvableError
+from symspn.model.law import Law
 from symspn.statespace.periods import Periods
 from symspn.statespace.rewards import Reward
 from symspn.statespace.tree.limits import EndlessPeriodError

@@ -31,7 +31,7 @@ def primitives(ring: Ring, pieces: Iterable[Piece], v: int) -> tuple[list[Piece]
     F′G + FG′ is. That keeps the integrals single for any number of clocks that start together.
     """
     found = []
-    left = []
+    left: list[Piece] = []
     kin: dict[tuple[Zone, Factors], dict[Factors, Terms]] = {}
     for piece in pieces:
         if any(factor.has(v) for factor in piece.factors):

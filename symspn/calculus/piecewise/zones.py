@@ -17,6 +17,7 @@ from symspn.calculus.piecewise.constants import Constant
 
 Zone = tuple[tuple[Constant, ...], ...]
 ONE_INSTANT: Zone = ((0,),)
+_NO_LIMIT = (None,)
 
 
 class Instant(NamedTuple):
@@ -79,12 +80,12 @@ def slices(zone: Zone, v: int) -> Iterator[tuple[Zone, Limits]]:
     rest = without(zone, v)
     above = _binding([zone[v][k] for k in others], rest)
     below = _binding([zone[k][v] for k in others], tuple(zip(*rest, strict=True)))
-    for upper in above or [None]:
+    for upper in above or _NO_LIMIT:
         part: Zone | None = rest
         for other in above:
             if upper is not None and other is not upper:
                 part = narrowed(part, upper.variable, other.variable, other.offset - upper.offset)
-        for lower in below or [None]:
+        for lower in below or _NO_LIMIT:
             cell = part
             for other in below:
                 if lower is not None and other is not lower:

@@ -183,7 +183,7 @@ class _Points:
 
     def _sum(self, weights: Floats, size: Callable[[Any], Any]) -> Floats:
         """With the terms, each monomial by its `size`. Far out a power may overflow where all else is 0."""
-        total = 0.0
+        total = np.zeros(1)
         for exponent, rates, monomials in self._cell.terms:
             powers = (
                 math.prod((x**k for x, k in zip(self._x, own, strict=True) if k), start=c) for own, c in monomials

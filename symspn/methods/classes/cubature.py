@@ -75,7 +75,7 @@ class Cubature:
             raise LimitError("its nested integrals are too many; use the method `hybrid` or `simulation`")
         for cell in every:
             cell.begin()
-        queue = []
+        queue: list[tuple[float, int, float, _Refined]] = []
         for cells, count in refined:
             share = goal * np.abs(_total(cells, count).value).max(initial=0) / math.sqrt(len(cells) or 1)
             for cell in cells:

@@ -121,7 +121,9 @@ class Transient:
 
     def _first_step(self, kernel: Kernel, last: Fraction) -> tuple[Fraction, bool]:
         """It resolves each cycle that may ring; and whether it holds all edges, as it does if they allow it."""
-        longest = min(last / _FEWEST_CELLS or self._kernels.horizon, shortest_ringing_cycle(kernel, len(self._lost)))
+        longest = min(
+            float(last / _FEWEST_CELLS or self._kernels.horizon), shortest_ringing_cycle(kernel, len(self._lost))
+        )
         curves = (*self._moves.values(), *self._gains.values())
         step = common_step([edge for curve in curves for edge in self._kernels.edges(curve) if 0 < edge <= last])
         if step and last <= _MOST_ALIGNED * step:

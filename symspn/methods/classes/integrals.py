@@ -151,7 +151,8 @@ class Integrals:
             low = -zone[0][1]
             reach = sum(x.table.values.edges[-1] + abs(x.offset) for x in factors) + abs(low)
             high = min(zone[1][0], low + next_power_of_two(reach))
-            edges = sorted({low, high, *(end for cell in cells for end in (cell.low, cell.high) if end < high)})
+            inner = (end for cell in cells for end in (cell.low, cell.high) if end < high)
+            edges = sorted(map(Fraction, {low, high, *inner}))
             self._convolutions[zone, factors] = table_of(
                 lambda points: self._cubature.sums([(cells, points)], _TABLE_GOAL)[0], edges, scales_of(cells)
             )

@@ -39,7 +39,7 @@ from symspn.symbolic.overlap import written_visits
 
 # Limits on work. A budget of 1e8 is about a second.
 _MOST_MARKINGS = 20_000
-_WHEN_TRIED = Limits(budget=1e9, patience=2e7, depth=9)
+_WHEN_TRIED = Limits(budget=1e9, patience=2e7, depth=9, states=600)
 _WHEN_NAMED = Limits(budget=1e10, patience=4e8, depth=9)
 _WITHOUT_CUT = 4e6  # the patience ahead of methods that take loops exactly
 _TRIAL_BUDGET = 1e8

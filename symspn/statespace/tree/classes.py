@@ -23,7 +23,7 @@ from typing import NamedTuple, Protocol
 
 import sympy as sp
 
-from symspn.calculus.piecewise.constants import Constant, Polynomial, Ring
+from symspn.calculus.piecewise.constants import Constant, Form, Polynomial, Ring
 from symspn.calculus.piecewise.density import Density
 from symspn.calculus.piecewise.zones import Instant
 from symspn.statespace.cascade import FRESH, Node, Outcome
@@ -209,10 +209,12 @@ class Stepper:
     def _atom_instants(self, state: StateClass) -> dict[Instant, dict[int, Polynomial]]:
         """The instants at which some clock has an atom, with the mass of each that has."""
         found: dict[Instant, dict[int, Polynomial]] = {}
+        may_tie = any(isinstance(x, Form) for clock in self.clocks.of(state.node) for x in clock.atoms)
+        may_tie |= any(isinstance(start.offset, Form) for start in state.starts)
         for slot, (clock, start) in enumerate(zip(self.clocks.of(state.node), state.starts, strict=True)):
             for age, mass in clock.atoms.items():
                 instant = Instant(start.variable, start.offset + age)
-                if instant not in found:
+                if may_tie and instant not in found:
                     alike = (x for x in found if x.variable == instant.variable)
                     instant = next((x for x in alike if not self.ring.compare(x.offset, instant.offset)), instant)
                 masses = found.setdefault(instant, {})

@@ -40,12 +40,14 @@ class EndlessPeriodError(NoClosedFormError):
 class Limits:
     """`patience` is the part of the `budget` that loops may take before they show an end.
 
-    `depth` limits the nesting of integrals. `goal` is the probability that a period may lose, or 0 for no cut.
+    `depth` limits the nesting of integrals, and `states` the embedded chain. `goal` is the probability that a period
+    may lose, or 0 for no cut.
     """
 
     budget: float
     patience: float
     depth: int
+    states: int = 2000
     goal: float = 0
 
 

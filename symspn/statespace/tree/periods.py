@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -24,6 +24,7 @@ from symspn.calculus.piecewise.density import Density
 from symspn.calculus.piecewise.written import expression_of
 from symspn.calculus.piecewise.zones import Instant
 from symspn.calculus.shifts import NoClosedFormError
+from symspn.errors import LimitError
 from symspn.statespace.cascade import Node
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.rewards import Reward
@@ -77,10 +78,10 @@ class Question:
     is one tree for all time, without regenerations.
     """
 
-    rewards: Mapping[Hashable, Worths]
+    rewards: Mapping[Any, Worths]
     s: sp.Expr = sp.S.Zero
     horizon: sp.Expr | None = None
-    integrations: Mapping[Hashable, int] = field(default_factory=dict)
+    integrations: Mapping[Any, int] = field(default_factory=dict)
     whole: bool = False
 
 
@@ -117,7 +118,9 @@ def grown(graph: MarkingGraph, question: Question, limits: Limits, leaning: int 
     per_rate = common_denominator([*rates, *graph.pace.values])
     room = {"instants": _FIRST_INSTANTS, "quantities": 3 * len(graph.semantics.scope.symbols)}
     while room["quantities"] <= _MOST_QUANTITIES:
-        ring = Ring(graph.semantics.scope, Budget(limits.budget), ticks, per_rate, *room.values(), leaning)
+        ring = Ring(
+            graph.semantics.scope, Budget(limits.budget), ticks, per_rate, room["instants"], room["quantities"], leaning
+        )
         try:
             return Forest(graph, question, limits, ring)
         except RingTooSmallError as error:
@@ -175,6 +178,10 @@ class Forest:
             if any(state.ages) or number in self.periods:
                 number = len(self.graph) + self.aged_count
                 self.aged_count += 1
+            if len(self._numbers) == self.limits.states:
+                raise LimitError(
+                    f"it has more than {self.limits.states:,} regeneration states, too many for state classes"
+                )
             self._numbers[state] = number
             self._pending.append(state)
         return self._numbers[state]

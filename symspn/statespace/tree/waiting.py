@@ -127,7 +127,9 @@ class Waiting:
         if len(members) == 1:
             return self.alone(node, young)
         rows = self._spectrum(members, young) if len(members) <= _MOST_STATES else None
-        return rows and {members[j]: self._part(terms) for j, terms in rows[members.index(node)].items()}
+        if rows is None:
+            return None
+        return {members[j]: self._part(terms) for j, terms in rows[members.index(node)].items()}
 
     def _spectrum_of(self, members: tuple[Node, ...], young: int | None) -> list[dict[int, Expolynomial]] | None:
         field = Field(Budget(_SPECTRUM_BUDGET))
