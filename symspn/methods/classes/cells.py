@@ -10,7 +10,7 @@ The scheme is our own.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
@@ -28,6 +28,7 @@ RESOLUTIONS = [(1, n) for n in (10, 14, 19, 26, 35, 48)] + [(k, 32) for k in (2,
 # Empirical.
 _AT_ONCE = 60_000  # points whose arrays stay in the cache
 _ROUNDING = 4e-15  # of the sizes of the terms
+_EXPONENT_SHARE = 0.06  # of that: the rounding of one float, which an exponential multiplies by its argument
 _CUT_OFF = 1e-21  # what the end of a table leaves out of a probability
 _ONSET = 3.5  # the power of the mass near an end, after grading, at which a Gauss rule of 30 nodes gives ten digits
 _MOST_GRADING = 24
@@ -142,7 +143,7 @@ class _Points:
         self._factors = [x.table.at(at) for x, at in zip(cell.factors, self._arguments, strict=True)]
 
     def value(self) -> Floats:
-        return self._sum(math.prod(self._factors, start=self._weight), lambda x: x)
+        return self._sum(math.prod(self._factors, start=self._weight), is_size=False)
 
     def noise(self) -> Floats:
         size = self._weight
@@ -151,7 +152,7 @@ class _Points:
             own = factor.table.error_at(argument)
             error = error * (np.abs(values) + own) + size * own
             size = size * np.abs(values)
-        return self._sum(error, np.abs) + _CUT_OFF * bool(self._factors)
+        return self._sum(error, is_size=True) + _CUT_OFF * bool(self._factors)
 
     def _along(self, axis: int, values: Floats) -> Floats:
         return values.reshape([-1 if k == axis else 1 for k in range(self._axes)])
@@ -181,14 +182,16 @@ class _Points:
             return self._gap(lower.variable, j, offset + lower.offset) + rise
         return self._gap(i, upper.variable, offset - upper.offset) + fall
 
-    def _sum(self, weights: Floats, size: Callable[[Any], Any]) -> Floats:
-        """With the terms, each monomial by its `size`. Far out a power may overflow where all else is 0."""
+    def _sum(self, weights: Floats, is_size: bool) -> Floats:
+        """With the terms, or their sizes as rounding sees them. Far out a power may overflow where all else is 0."""
         total = np.zeros(1)
         for exponent, rates, monomials in self._cell.terms:
-            powers = (
+            powers = [
                 math.prod((x**k for x, k in zip(self._x, own, strict=True) if k), start=c) for own, c in monomials
-            )
-            growth = np.exp(sum((rate * x for rate, x in zip(rates, self._x, strict=True) if rate), exponent))
-            total = total + np.where(growth == 0, 0, sum(map(size, powers)) * growth)
+            ]
+            parts = [exponent, *(rate * x for rate, x in zip(rates, self._x, strict=True) if rate)]
+            growth = np.exp(sum(parts))
+            factor = sum(map(abs, powers)) * (1 + _EXPONENT_SHARE * sum(map(abs, parts))) if is_size else sum(powers)
+            total = total + np.where(growth == 0, 0, factor * growth)
         values = np.where(weights == 0, 0, weights * total)
         return values.reshape(len(values), -1).sum(axis=1)
