@@ -10,6 +10,7 @@ from scipy import integrate, linalg
 
 import symspn as spn
 from tests.helpers import agrees, model, net_of
+from tests.random_nets import build, random_transitions
 from tests.workflows import (
     DISCRETE,
     MIXED,
@@ -23,7 +24,6 @@ from tests.workflows import (
     under_a_timeout,
     workflow,
 )
-from tests.random_nets import build, random_transitions
 
 MEASURES = WORKFLOW_MEASURES | {"first": "MeanTimeTo(done0 > 0 and done2 > 0)"}
 
@@ -227,7 +227,7 @@ def test_refusals_name_the_clock(keys, says):
     net = net_of({"todo0": 1, "todo1": 1, "done1": 0}, transitions, {"end": "MeanTimeTo(todo0 == 0)"})
     with pytest.raises(spn.UnsolvableError, match=f"'task0' {says}"):
         spn.steady_state(net, method="classes")
-    assert says in spn.info(net).methods["classes"]
+    assert spn.info(net).overlap.endswith("state classes do not apply")
 
 
 def test_a_tie_that_nothing_decides_is_an_error():

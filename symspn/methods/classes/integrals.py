@@ -152,7 +152,7 @@ class Integrals:
             reach = sum(x.table.values.edges[-1] + abs(x.offset) for x in factors) + abs(low)
             high = min(zone[1][0], low + next_power_of_two(reach))
             inner = (end for cell in cells for end in (cell.low, cell.high) if end < high)
-            edges = sorted(map(Fraction, {low, high, *inner}))
+            edges = sorted(Fraction(edge) for edge in {low, high, *inner})
             self._convolutions[zone, factors] = table_of(
                 lambda points: self._cubature.sums([(cells, points)], _TABLE_GOAL)[0], edges, scales_of(cells)
             )
