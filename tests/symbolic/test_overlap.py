@@ -1,5 +1,6 @@
 """Closed forms where general clocks overlap, against textbooks and derivations by hand."""
 
+import mpmath
 import pytest
 import sympy as sp
 
@@ -55,11 +56,13 @@ def test_clocks_that_start_together_give_one_integral():
     assert same(integral.function, 1 - sp.prod(sp.Function(name)(t) for name in "FGH"))
 
 
-@pytest.mark.slow
 def test_cold_standby():
-    """F_mean (1 + 1/p), where p = 7/27 is the probability that a life with the rate 1 ends before a repair with 2."""
-    found = spn.formula(cold_standby())
-    assert float(with_erlangs(found["mttf"], F=1, G=2).evalf()) == pytest.approx(2 * (1 + 27 / 7), rel=1e-12)
+    """Gnedenko's F_mean (1 + 1/p). With the rates 1 and 2, a life ends before a repair with p = 7/27."""
+    mttf = with_erlangs(spn.formula(cold_standby())["mttf"], F=1, G=2)
+    [integral] = mttf.atoms(sp.Integral)
+    [(t, low, high)] = integral.limits
+    value = mpmath.quad(sp.lambdify(t, integral.function, "mpmath"), [float(low), float(high)])
+    assert float(mttf.xreplace({integral: sp.Float(value)})) == pytest.approx(2 * (1 + 27 / 7), rel=1e-12)
 
 
 def test_a_general_life_under_a_proof_test():
