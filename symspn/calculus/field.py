@@ -7,6 +7,7 @@ named quantities are ignored, which can cost a cancellation but never changes a 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -21,6 +22,10 @@ Polynomial = Any  # flint.fmpz_mpoly
 # Empirical, in terms: the polynomials that FLINT factors at once, and the values that it may put in at one go.
 _QUICKLY_FACTORED = 30
 _LONGEST_COMPOSED = 3
+_SHIFTED_DEGREES = range(
+    14, 80
+)  # measured: below, FLINT is quick at any point; above, a shifted polynomial is too long
+_SHIFTED_BITS = 20  # of a coefficient: those of geometric sums and their moments are small
 _HIGHEST_TESTED = 200  # a degree; empirical: beyond it, to factor in one indeterminate is no quick test
 # Empirical: the gcds behind a ratio's terms, and SymPy's work behind a node of an integral, against one operation.
 _TERMS_AN_OPERATION = 20
@@ -263,9 +268,27 @@ def factorised(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]
 def _flint_factors(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
     # Over the rationals, because python-flint 0.9 overflows when it sorts integer factors with large coefficients.
     context = polynomial.context()
-    constant, factors = flint.fmpq_mpoly(polynomial, flint.fmpq_mpoly_ctx.get(context.names(), "lex")).factor()
+    constant, factors = factors_over_q(flint.fmpq_mpoly(polynomial, flint.fmpq_mpoly_ctx.get(context.names(), "lex")))
     whole = [(context.from_dict({key: c.p for key, c in factor.terms()}), int(power)) for factor, power in factors]
     return int(constant.p), whole
+
+
+def factors_over_q(polynomial: Any) -> tuple[flint.fmpq, list[tuple[Any, int]]]:
+    """FLINT's `factor` of an fmpq_mpoly, kept away from the points at which it may not end.
+
+    In two indeterminates it lifts the factors at y = 0. A geometric sum has many there, as xⁿ − 1 has, and to find
+    which belong together takes minutes. So the origin is moved.
+    """
+    degrees = polynomial.degrees()
+    is_at_risk = sum(degree > 0 for degree in degrees) == 2 and int(max(degrees)) in _SHIFTED_DEGREES
+    is_at_risk = is_at_risk and all(number.height_bits() <= _SHIFTED_BITS for number in polynomial.coeffs())
+    if not is_at_risk or len({sum(powers) for powers in polynomial.monoms()}) == 1:  # homogeneous is as if in one
+        return polynomial.factor()
+    offsets = list(zip(polynomial.context().gens(), itertools.count(3, 2)))
+    _, shifted = polynomial.compose(*(x + offset for x, offset in offsets)).factor()
+    factors = [(factor.compose(*(x - offset for x, offset in offsets)), power) for factor, power in shifted]
+    leading = math.prod(factor.leading_coefficient() ** power for factor, power in factors)
+    return polynomial.leading_coefficient() / leading, factors
 
 
 def _is_surely_irreducible(polynomial: Polynomial) -> bool:

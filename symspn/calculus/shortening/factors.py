@@ -9,6 +9,7 @@ from typing import Any
 
 import flint
 
+from symspn.calculus.field import factors_over_q
 from symspn.calculus.shortening.nested import Base, Indeterminate, Product, added
 
 Polynomial = Any  # flint.fmpq_mpoly
@@ -89,7 +90,7 @@ class Ring:
                 self._factored[key] = self.whole(monic)
             else:
                 self.work += len(monic) * (degree + sum(map(bool, monic.degrees()))) // 2
-                number, factors = monic.factor()
+                number, factors = factors_over_q(monic)
                 self._factored[key] = Product(number, {self._factor(factor): int(power) for factor, power in factors})
         return outside * self._factored[key]
 
