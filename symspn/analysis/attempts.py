@@ -14,7 +14,7 @@ from symspn.model.checks import Names
 from symspn.model.expression import INFINITIES, Expression
 from symspn.model.net import Net, blaming
 from symspn.model.scope import ShapeParametersError
-from symspn.model.substitution import with_laws, with_new_symbols
+from symspn.model.substitution import with_given_symbols, with_laws, with_new_symbols
 from symspn.model.values import Values, parsed_values
 
 Analysis = TypeVar("Analysis", bound=Callable[..., Any])
@@ -39,12 +39,17 @@ def checking_keywords(analysis: Analysis) -> Analysis:
 
 
 def taking_laws(analysis: Analysis) -> Analysis:
-    """A distribution among the values takes the place of the `General` law of that name."""
+    """A distribution among the values takes the place of the `General` law of that name.
+
+    A value may also be written in a new parameter, as in lam = rho*mu, if that has a value or a range.
+    """
 
     @wraps(analysis)
     def specified(net: Net, *arguments: Any, **keywords: Any) -> Any:
         with blaming(net):
             net, keywords["values"] = with_laws(net, keywords.get("values"))
+            ranges = keywords.get("over")
+            net = with_given_symbols(net, keywords["values"], ranges if isinstance(ranges, Mapping) else ())
         return analysis(net, *arguments, **keywords)
 
     return cast(Analysis, specified)

@@ -19,6 +19,7 @@ from symspn.analysis.closed_optimum import ClosedOptimum, closed_optima
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.findings import StationaryPoint, findings
 from symspn.analysis.gradient import Gradient
+from symspn.analysis.moving_moments import refuse_moving_moments
 from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.results import Frozen, Printable
 from symspn.analysis.smoothness import smoothness
@@ -247,6 +248,7 @@ def derived(problem: Problem, names: Sequence[str], budget: float | None, is_at_
     [(measure, formula)] = closed_forms(derivation, is_short=False).items()
     _refuse_ties(problem, names)
     with located("measures", measure):
+        refuse_moving_moments(problem, names, formula)
         gradient = Gradient(derivation, formula, names)
     region = [gradient.own(x) for x in problem.scope.conditions if not isinstance(x, sp.Ne)]
     landscape = Landscape(gradient, [x for x in region if not x.atoms(sp.core.function.AppliedUndef)])

@@ -25,7 +25,7 @@ from symspn.model.grammar import Quantity, expression
 from symspn.model.moments import Moment, named_moment
 from symspn.model.net import Net, blaming
 from symspn.model.scope import Scope
-from symspn.model.substitution import with_laws
+from symspn.model.substitution import with_given_symbols, with_laws
 from symspn.model.values import parsed_values
 from symspn.spelling import one_of
 
@@ -152,6 +152,7 @@ def with_values(net: Net, values: Mapping[str, Quantity]) -> Net:
     """A copy in which these are the defaults, and the laws. A moment of such a law becomes a parameter."""
     with blaming(net):
         specified, numbers = with_laws(net, values)
+        specified = with_given_symbols(specified, numbers)
         given = parsed_values(numbers)
         names = Names(specified, values=given)
         twin = copy.copy(specified)

@@ -18,7 +18,7 @@ from symspn.model.grammar import expression
 from symspn.model.moments import named_moment
 from symspn.model.net import Net
 from symspn.model.scope import Scope, ShapeParametersError
-from symspn.model.values import Values, name_of
+from symspn.model.values import Values, name_of, parsed_values
 
 
 def laws_among(net: Net, values: Values) -> dict[str, Distribution]:
@@ -63,12 +63,26 @@ def with_new_symbols(net: Net, measures: Mapping[str, Expression], values: Mappi
         return net
     known = Names(net, measures).parameters
     twin = copy.copy(net)
+    brought = {}
     for name, value in values.items():
-        new = _new(twin, value.names, [*known, *twin.parameters])
-        twin._parameters |= dict.fromkeys(new)
+        brought[name] = _new(twin, value.names, [*known, *twin.parameters])
+        twin._parameters |= dict.fromkeys(brought[name])
+    known = Names(twin, measures, values).parameters | known  # with the moments that only the values use
+    for name, new in brought.items():
         if len(new) == 1 and new[0] not in values and net.parameters.get(name) is not None:
             with located("values", name):
-                twin._parameters[new[0]] = _keeping_default(known | twin._parameters, name, value, new[0])
+                twin._parameters[new[0]] = _keeping_default(known | twin._parameters, name, values[name], new[0])
+    return twin
+
+
+def with_given_symbols(net: Net, values: Values, varied: Iterable[Any] = ()) -> Net:
+    """The same for the new names that have a value in turn, or are `varied`. Any other is more likely misspelt."""
+    given = parsed_values(values)
+    used = {other for name, value in given.items() for other in value.names - {name}}
+    if not (new := _new(net, used & {*given, *map(name_of, varied)}, net.parameters)):
+        return net
+    twin = copy.copy(net)
+    twin._parameters |= dict.fromkeys(new)
     return twin
 
 

@@ -17,6 +17,7 @@ from typing import cast
 import sympy as sp
 
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.moving_moments import moving_moments, refuse_moving_moments
 from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.series.chains import NoWayBackError
 from symspn.analysis.series.limits import LimitScope, in_limit
@@ -31,6 +32,7 @@ from symspn.statespace.graph import MOST_MARKINGS
 # Empirical: the least that a likely marking costs, in term products; and the markings that take a few seconds,
 # which is what the order of a rest is worth.
 _MARKING_COST = 5000
+_CLOCKED_MARKING_COST = 50_000  # measured: where general clocks run, each marking has a period to solve
 _MOST_FOR_REST = 6000
 _MANY_MARKINGS = 500  # empirical: a try then takes a second or so
 # Limits on work: the tries before the closed form has its turn, the share of the budget that a rest is worth,
@@ -72,13 +74,15 @@ class Search:
         self._scope = cast(LimitScope, problem.scope)
         self._budget = self.derivation.field.budget
         self._limit = self._budget.limit
-        self._most_markings = int(min(self._limit / _MARKING_COST, MOST_MARKINGS))
+        cost = _CLOCKED_MARKING_COST if problem.semantics.general else _MARKING_COST
+        self._most_markings = int(min(self._limit / cost, MOST_MARKINGS))
         self._has_decays = False
         self._best: dict[str, Expanded] = {}
         self._failures: list[UnsolvableError] = []
 
     def run(self) -> dict[str, Expanded]:
-        tries = self._tries()
+        # The kernels' series take the moments of an unspecified law to be fixed.
+        tries = iter(()) if moving_moments(self._problem, self._points) else self._tries()
         list(islice(tries, _FIRST_TRIES))
         for name in self._lacking(self._terms + 1):
             self._succeeds(partial(self._from_closed_form, name))
@@ -89,6 +93,11 @@ class Search:
             raise self._refusal(name)
         self._allow(1)
         return {name: self._best[name] for name in self._problem.measures.formulas}
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether a way was given up for its cost."""
+        return any(isinstance(failure, LimitError) for failure in self._failures)
 
     @cached_property
     def _solver(self) -> Solver:
@@ -173,6 +182,8 @@ class Search:
             form = closed_forms(Derivation(problem, share * self._limit), is_short=False)[name]
         except LimitError:  # that is no news, and its advice would be to ask for a series
             return
+        with located("measures", name):
+            refuse_moving_moments(problem, self._points, form)
         self._scope.landmarks |= problem.scope.landmarks
         self._scope.taken_as_smooth |= problem.scope.taken_as_smooth
         self._allow(share)

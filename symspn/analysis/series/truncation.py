@@ -103,7 +103,10 @@ def truncated(plain: Problem, points: Mapping[str, sp.Expr], count: int, budget:
             continue
         first = series.terms[:count]
         if expanded.count < count:
-            warn(f"only {len(first)} of {count} terms of '{name}' could be found; its rest is a bound, and may be 0")
+            warn(
+                f"only {len(first)} of {count} terms of '{name}' could be found; its rest is a bound, and may be 0"
+                + (". A higher --budget may find more" if search.is_limited else "")
+            )
         search.derivation.note_poles(coefficient for _, coefficient in first)
         terms[name] = [_merged(search.derivation.shortest(c) * scope.limit.size(order)) for order, c in first]
         rests[name] = scope.limit.rest(series.terms[count][0] if len(series.terms) > count else series.rest)
