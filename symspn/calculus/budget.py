@@ -21,9 +21,9 @@ _OVERHEAD = 300  # what Python adds to one operation
 _KERNEL_OVERHEAD = 2000  # what it adds besides in the kernels, whose operations are on ratios and mostly small
 TERM_COST = 10_000  # what SymPy takes to hold one term, and a printer to write it
 # Shares of the budget. The kernels' is about two seconds. Longer ones led to a formula within the budget only where
-# they had very few indeterminates, and there the largest took about five times as long.
+# they had very few indeterminates, and there the extended share is as much as leaves a refusal prompt.
 _KERNEL_SHARE = 0.4
-_EXTENDED_KERNEL_SHARE = 2
+_EXTENDED_KERNEL_SHARE = 0.7
 _SHARE_BEFORE_TREND = 0.02
 # The work of an elimination grows as about this power of the steps taken, or faster; measured on queues and crews.
 _GROWTH = 4
@@ -90,12 +90,19 @@ class Budget:
     def trial(self, products: float) -> Iterator[None]:
         """Work inside is abandoned, at no charge, if it would take more than this."""
         spent = self.spent
-        end = self._end_of_trial
-        self._end_of_trial = min(end, spent + products)
         try:
-            yield
+            with self.at_most(products):
+                yield
         except OverBudgetError:
             self.spent = spent
+
+    @contextmanager
+    def at_most(self, products: float) -> Iterator[None]:
+        """Work inside is refused if it would take more than this."""
+        end = self._end_of_trial
+        self._end_of_trial = min(end, self.spent + products)
+        try:
+            yield
         finally:
             self._end_of_trial = end
 

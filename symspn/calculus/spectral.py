@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from symspn.calculus.budget import TERM_COST
 from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, depends_on, factorised, grouped, horner
 from symspn.calculus.linear import Matrix, Sojourns, Vector
 from symspn.calculus.special import residue_sum
@@ -22,6 +23,7 @@ Analytic = Callable[[int, sp.Expr], Ratio]
 
 ROOT = sp.Dummy("root")
 _Z = sp.Dummy("z")
+_ROOT_SUM_COST = 5 * TERM_COST  # measured, for each term of its polynomial: SymPy expands that whenever it is rebuilt
 
 
 class MatrixFunctions:
@@ -136,6 +138,8 @@ class _Conjugates(_Poles):
     """
 
     def __init__(self, field: Field, polynomial: Polynomial, z: int) -> None:
+        if (degree := int(polynomial.degrees()[z])) > 2:
+            field.budget.spend(_ROOT_SUM_COST * degree * len(polynomial))
         self._field = field
         self.root = field(ROOT)
         self._q = coefficients(field, polynomial, z)

@@ -97,7 +97,7 @@ class Polynomials:
         shared = weight.gcd(total)
         weight, total = weight / shared, total / shared
         self._field.budget.spend(len(total) * self.size(visit) + len(weight) * self.size(through))
-        merged = _merged(visit.mapped(total.__mul__), through, weight, own)
+        merged = _merged(visit if total.is_one() else visit.mapped(total.__mul__), through, weight, own)
         # With many symbols few products are alike, and it is the length of the row that costs.
         self._field.budget.spend(self.size(merged) * _ROW_TERM_COST * len(self._field.generators))
         self._field.budget.foresee_terms(self.size(merged) / 10)
@@ -126,18 +126,16 @@ class Polynomials:
 
     def _divided(self, visit: Visit, content: Polynomial) -> Visit:
         """By as much of the content as divides every entry. To try a division is far cheaper than a gcd."""
-        quotients: dict[int, Polynomial] = {}
+        divided: dict[int, tuple[Polynomial, Polynomial]] = {}  # each quotient, with the content at that time
         for entry in sorted(filter(None, visit.entries()), key=len):
             if content.is_one():
                 return visit
             try:
-                quotients[id(entry)] = entry / content
+                divided[id(entry)] = entry / content, content
             except DomainError:
-                smaller = content.gcd(entry)
-                rest = content / smaller
-                content = smaller
-                quotients = {key: quotient * rest for key, quotient in quotients.items()}
-                quotients[id(entry)] = entry / content
+                content = content.gcd(entry)
+                divided[id(entry)] = entry / content, content
+        quotients = {key: x if then is content else x * (then / content) for key, (x, then) in divided.items()}
         return visit.mapped(lambda entry: quotients.get(id(entry), entry))
 
 

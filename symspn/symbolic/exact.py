@@ -25,6 +25,7 @@ _LEAST_COST = 2e6
 _STATE_COST = 3000
 _RECORDING_COST = 100
 _RECORDING_SHARE = 0.05  # of the budget: all that a refusal may waste on it
+_WIDE_SHARE = 0.15  # of the budget; measured: in a chain too wide to record, a product takes some six times as long
 _MOST_INDETERMINATES = 16  # a grid has at least two points on each axis
 
 
@@ -42,6 +43,7 @@ def exactly(elimination: Elimination, visits: dict[int, Visit], field: Field) ->
     with budget.trial(first_trial):
         return by_polynomials()
     interpolation = None
+    gates = None
     # A zero divisor is left for the polynomials to report.
     with budget.trial(budget.left), suppress(ZeroDivisionError):
         circuit = Circuit(positions)
@@ -50,6 +52,9 @@ def exactly(elimination: Elimination, visits: dict[int, Visit], field: Field) ->
         forecast = probed.forecast()
         budget.foresee(forecast)
         interpolation = probed
+    if gates is None:
+        with budget.at_most(_WIDE_SHARE * budget.left):
+            return by_polynomials()
     if interpolation is not None:
         if forecast > 2 * first_trial:
             with budget.trial(forecast):

@@ -88,6 +88,6 @@ if __name__ == "__main__":
     for case in [
         ("tandem", {"C": 12}),
         ("tandem", {"C": 30, "mu1": 2, "mu2": 3}),
-        ("mdck", {"K": 300}),
+        ("mdck", {"K": 130}),
     ]:
         measured(with_symspn, warm_up, case)

@@ -23,6 +23,7 @@ from symspn.printing.blocks import Block, Entry, Math
 from symspn.statespace.rewards import Reward
 from symspn.symbolic import elimination, solve
 from symspn.symbolic.elimination import TIME, Visit
+from symspn.symbolic.exact import exactly
 
 _PI = r"\boldsymbol{\pi}"
 _TIMES = rf"{_PI}_{{i}}\boldsymbol{{\alpha}}_{{i,j}}"
@@ -65,7 +66,7 @@ def _classes(chain: NumberedChain) -> list[_ClosedClass]:
     for number, members in enumerate(blocks, start=1):
         counted = {i: Visit(chain.moves[i], {i: field.one}) for i in members}
         counted[members[0]].gains[TIME] = field.one
-        solved = elimination.long_run(counted, elimination.Polynomials(field))
+        solved = exactly(elimination.long_run, counted, field)
         visits = {i: solved[i] for i in members}
         times = dict(sorted(product(visits, chain.stay).items()))
         found.append(_ClosedClass(number, visits, times, field.sum(times.values()), shares[number]))
@@ -81,7 +82,7 @@ def _shares(chain: NumberedChain, blocks: list[list[int]]) -> dict[Hashable, Rat
             visits[i] = Visit(row, {})
             for j in row.keys() & home.keys():
                 add_to(visits[i].gains, {home[j]: row[j]}, chain.field.one)
-    return elimination.discounted(visits, elimination.Polynomials(chain.field))
+    return exactly(elimination.discounted, visits, chain.field)
 
 
 def _endings(chain: NumberedChain, classes: list[_ClosedClass]) -> Step:

@@ -14,6 +14,7 @@ from symspn.model.expression import Expression
 from symspn.printing.blocks import Entry
 from symspn.symbolic import elimination, solve
 from symspn.symbolic.elimination import TIME, Visit
+from symspn.symbolic.exact import exactly
 
 _MOST_SOLVED = 15  # a limit on work: each mean time takes an elimination of its own
 
@@ -63,4 +64,4 @@ def _mean_time(chain: NumberedChain, states: list[int], start: int) -> Ratio:
     field = chain.field
     visits = {i: Visit(chain.moves[i], {TIME: field.sum(chain.stay[i].values())}) for i in states}
     visits[0] = Visit({start: field.one}, {})
-    return elimination.discounted(visits, elimination.Polynomials(field)).get(TIME, field.zero)
+    return exactly(elimination.discounted, visits, field).get(TIME, field.zero)
