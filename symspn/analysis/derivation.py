@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import partial
@@ -31,6 +32,7 @@ from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods
 from symspn.statespace.semantics import Semantics
 from symspn.symbolic import elimination, solve
+from symspn.symbolic.acyclic import Fractions, partial_fractions
 from symspn.symbolic.as_done import AsDone
 from symspn.symbolic.exact import exact_mean_time, exactly
 from symspn.symbolic.fluid import FluidForm
@@ -38,6 +40,7 @@ from symspn.symbolic.solve import MOST_SYMBOLIC_MARKINGS
 
 _MOST_FLUID_MARKINGS = 80  # a limit on work
 _LONGEST_POLE = 30  # operations; a longer divisor is no condition that a reader could use
+_LONGEST_JOINED = 120  # terms; no search finds the partial fractions of a longer denominator
 
 Forms = Callable[[], Iterable[sp.Expr]]
 
@@ -83,6 +86,7 @@ class Derivation:
         found: dict[Hashable, Ratio | None] = dict.fromkeys(problem.averages, field.zero)
         chains = []
         as_done: dict[Hashable, Forms] = {}
+        whole: dict[sp.Expr, sp.Expr] = {}  # the mean times that are never put over one denominator
         if problem.averages and problem.levels is not None:
             found |= self._of_fluid()
         elif problem.averages:
@@ -95,8 +99,15 @@ class Derivation:
             periods = self.periods(passage)
             visits = solve.visits(periods, field, {})
             chains.append((visits, periods))
-            found[passage] = exact_mean_time(visits, solve.targets(periods), field)
-            as_done[passage] = partial(AsDone(visits, self.tidy.factored).mean_time, solve.targets(periods))
+            targets = solve.targets(periods)
+            fractions = [] if periods.dominated else partial_fractions(visits, targets, field)
+            if _is_long_as_one(fractions):
+                stand_in = sp.Dummy("mean", positive=True)
+                whole[stand_in] = self._sum_of(fractions)
+                found[passage] = field(stand_in)
+            else:
+                found[passage] = exact_mean_time(visits, targets, field)
+                as_done[passage] = partial(self._mean_times, AsDone(visits, self.tidy.factored), targets, fractions)
         known = {unknown: found[primitive] for primitive, unknown in problem.measures.unknowns.items()}
         self.foresee_writing(known.get(formula) for formula in problem.measures.formulas.values())
         for visits, periods in chains:
@@ -104,14 +115,25 @@ class Derivation:
                 self.note_poles(entry for visit in visits.values() for entry in visit.entries())
         self._as_done = {x: as_done[key] for key, x in problem.measures.unknowns.items() if key in as_done}
         formulas = problem.measures.formulas
-        return {name: self.combined(name, formula, known, is_short) for name, formula in formulas.items()}
+        forms = {name: self.combined(name, formula, known, is_short) for name, formula in formulas.items()}
+        return {name: form.xreplace(whole) for name, form in forms.items()}
+
+    def _sum_of(self, fractions: Fractions) -> sp.Expr:
+        return sp.Add(*(self.tidy.factored(top) / self.tidy.factored(bottom) for top, bottom in fractions))
+
+    def _mean_times(self, chain: AsDone, targets: set[int], fractions: Fractions) -> Iterator[sp.Expr]:
+        yield from chain.mean_time(targets)
+        if fractions:
+            yield self._sum_of(fractions)
 
     def shortest(self, ratio: Ratio, known: Iterable[sp.Expr] = ()) -> sp.Expr:
         """The tidy form. Where it is 0/0 and the ratio is not, as a geometric sum is at 1, the conditions say so."""
+        self.tidy.renew()
         form = self.tidy(ratio, known)
         symbols = set(self.problem.scope.symbols.values())
         for divisor in dict.fromkeys(divisors(form)):
-            if divisor.is_Add and operations(divisor) <= _LONGEST_POLE and divisor.free_symbols <= symbols:
+            is_short = divisor.is_Add and len(divisor.args) <= _LONGEST_POLE and operations(divisor) <= _LONGEST_POLE
+            if is_short and divisor.free_symbols <= symbols:
                 pole = self.field(divisor).parts[0]
                 added = self.field.ratio(pole, pole.gcd(ratio.parts[1]))
                 if self._may_vanish(added):
@@ -208,3 +230,10 @@ class Derivation:
         for part in rest:
             first = first + part if formula.is_Add else first * part
         return first
+
+
+def _is_long_as_one(fractions: Fractions) -> bool:
+    """By the terms that a product of so many linear forms can have."""
+    sums = [bottom for _, bottom in fractions if len(bottom.parts[0]) > 1]
+    quantities = {k for total in sums for k in total.field.quantities(total.parts[0])}
+    return len(sums) > 2 and math.comb(len(sums) + len(quantities) - 1, len(sums)) > _LONGEST_JOINED

@@ -14,6 +14,7 @@ import sympy as sp
 from symspn.analysis.advice import advising
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.blocks import for_reading
 from symspn.analysis.reductions.choice import names_of, reduction_of, rewriting_of
 from symspn.analysis.reductions.forms import Parts
 from symspn.analysis.results import Frozen, Named
@@ -33,6 +34,8 @@ from symspn.printing import text
 from symspn.symbolic import transforms
 from symspn.symbolic.inverse import Inverse
 from symspn.symbolic.overlap import overlap_curves
+
+_TRANSFORM_SHARE = 0.1  # of the budget; empirical: a transform that took more had no inverse within the rest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -227,7 +230,7 @@ def _in_t(problem: Problem, until: Quantity | None, budget: float | None) -> Tra
             raise ModelError("it must be a positive, finite time")
 
     def solve(part: Problem) -> dict[str, sp.Expr]:
-        reduction = reduction_of(part, transient=True)
+        reduction = for_reading(part, transient=True)
         return _measures_in_t(part, t, last, budget) if reduction is None else Parts(reduction, solve).plain()
 
     found = solve(problem)
@@ -256,7 +259,9 @@ def _inverted(derivation: Derivation, t: sp.Symbol, last: sp.Expr | None) -> dic
     problem = derivation.problem
     s = KeptVariable("s", positive=True)
     curves = {}
-    for primitive, ratio in _transforms(derivation, s).items():
+    with derivation.field.budget.at_most(_TRANSFORM_SHARE * derivation.field.budget.limit):
+        ratios = _transforms(derivation, s)
+    for primitive, ratio in ratios.items():
         with located("measures", problem.measures.user_of(primitive)):
             try:
                 curve = Inverse(ratio, s, problem.scope, derivation.tidy).formula(t, last)

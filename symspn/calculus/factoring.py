@@ -56,10 +56,12 @@ class Factoring:
         """It is quick, and divides by nothing but the ratio's own denominator."""
         if not ratio:
             return sp.S.Zero
-        self._groupings_left = _MOST_GROUPINGS
         top, bottom = self._with_roots_merged(ratio).parts
         self._field.budget.spend(TERM_COST * (len(top) + len(bottom)))
         (above, upper), (below, lower) = self.factors(top), self.factors(bottom)
+        # Beside a long factor that stays expanded, little is gained by searching the short ones.
+        is_long = any(len(x) > 2 * _LARGEST_SEARCHED and not self._transcendentals(x) for x, _ in upper + lower)
+        self._groupings_left = 0 if is_long else _MOST_GROUPINGS
         forms = [(self._form(factor), -power) for factor, power in lower]
         forms += [(self._form(factor), power) for factor, power in upper]
         return _product(sp.Rational(above, below), [form.build() ** power for form, power in forms])

@@ -37,7 +37,7 @@ def held(exponent: sp.Expr) -> sp.Expr:
     return Held(exponent) if exponent.is_Rational and exponent.q > _LARGEST_FREE else exponent
 
 
-def parts_of(expression: sp.Basic, kind: type) -> set[Any]:
+def parts_of(expression: sp.Basic, kind: type | tuple[type, ...]) -> set[Any]:
     """What `expression.atoms(kind)` gives, at a fraction of its cost for a long formula."""
     seen = {id(expression): expression}
     waiting = [expression]

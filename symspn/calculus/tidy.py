@@ -20,6 +20,8 @@ from symspn.calculus.shortening.factors import Ring
 from symspn.calculus.shortening.nested import Product, added, arranged
 from symspn.calculus.shortening.quantities import Fragile, divides_by_any, divisors, fragile_parts, without_subs
 from symspn.calculus.shortening.search import Search, Strategy
+from symspn.calculus.shortening.symmetry import exchanges, is_symmetric
+from symspn.calculus.shortening.termwise import termwise
 from symspn.calculus.shortening.variables import Quotient, as_quotient, in_other_variables
 from symspn.calculus.shortening.wholes import with_integrals
 from symspn.calculus.shortening.writing import Writing
@@ -28,6 +30,7 @@ from symspn.calculus.shortening.writing import Writing
 _GREEDY_WORK = 350_000  # for the first forms of a ratio
 _FURTHER_WORK = 100_000  # for better ones
 _ALL_WORK = 1_200_000  # for all the ratios of a field, which get less as it runs out
+_RENEWALS = 4  # of all that work, for the results that a reader asked for
 _LEAST_WORK = 3_000
 _MOST_TERMS = 120  # in the factors; with more, only a sum in one variable can become short, by folding
 _MOST_EFFORT = 5
@@ -38,6 +41,7 @@ _DENSER = 4  # variables in which a ratio has this many times the terms are not 
 _SHORT_ENOUGH = 12  # operations
 _LEEWAY = 1.15  # how many times the fewest operations a form may have, if it is easier to read,
 _SPARE = 0.6  # and how many more
+_SYMMETRY_LEEWAY = 1.25  # the same, with one more, for a form that shows the symmetries of its value
 _CLOSED_FORM_LEEWAY = 1.3  # the same, for a closed form against an integral
 _LONG_CLOSED_FORM = 28  # operations; a shorter one is kept in any case
 _FIRST_MET = 0.15  # operations
@@ -54,6 +58,7 @@ class Tidy(Factoring):
     def __init__(self, field: Field, sign: Sign = no_guess, work: int = _ALL_WORK) -> None:
         super().__init__(field, sign)
         self._work_left = work
+        self._renewals = _RENEWALS
         self._writing = Writing(sign, self._argument)
         self._searches: dict[tuple[tuple[sp.Expr, ...], Fragile], Search] = {}
         self._arguments: dict[sp.Expr, sp.Expr] = {}
@@ -67,6 +72,12 @@ class Tidy(Factoring):
                 return unevaluated
         return form
 
+    def renew(self) -> None:
+        """Let the next ratio have as long a search as the first, unless that has been granted too often."""
+        if self._renewals and self._work_left < _ALL_WORK - _FURTHER_WORK:
+            self._renewals -= 1
+            self._work_left = _ALL_WORK
+
     def _written(self, ratio: Ratio, known: Iterable[sp.Expr]) -> sp.Expr:
         ratio = self._with_roots_merged(self._without_subs(ratio))
         if not self._used(ratio):
@@ -75,7 +86,9 @@ class Tidy(Factoring):
         given = as_quotient(ratio)
         fragile = _fragile(given)
         scored = [*self._searched(self._worth_searching(ratio, given, fragile), fragile)]
-        if all(cost > _SHORT_ENOUGH for cost, _ in scored):
+        symmetries = list(exchanges(given))
+        if symmetries or all(cost > _SHORT_ENOUGH for cost, _ in scored):
+            known = [*known, *(total * self.factored(rest) for total, rest in termwise(ratio, fragile))]
             forms = (arranged(self._writing.product(without_subs(expression), fragile)) for expression in known)
             scored += [(form.cost, form) for form in forms]
         finalists = [form for form in map(self._writing, _finalists(scored)) if not divides_by_any(form, fragile)]
@@ -86,7 +99,13 @@ class Tidy(Factoring):
                 return factored
             sound = finalists
         fewest = min(map(operations, sound))
-        return next(form for form in sound if operations(form) <= _LEEWAY * fewest + _SPARE)
+        best = next(form for form in sound if operations(form) <= _LEEWAY * fewest + _SPARE)
+        if is_symmetric(best, symmetries):
+            return best
+        others = [*(self._writing(form) for _, form in scored), *known, self.factored(ratio)]
+        near = (form for form in others if operations(form) <= _SYMMETRY_LEEWAY * fewest + 1)
+        even = [form for form in near if is_symmetric(form, symmetries) and not divides_by_any(form, fragile)]
+        return shortest([form for form in even if not self._is_at_a_pole(form)] or [best])
 
     def _worth_searching(self, ratio: Ratio, given: Quotient, fragile: Fragile) -> list[Quotient]:
         """The quotient in each set of variables in which it is not much denser than it need be; or in none."""

@@ -12,7 +12,7 @@ import sympy as sp
 
 from symspn.calculus.integrate import X
 from symspn.calculus.shortening.quantities import without_subs
-from symspn.calculus.special import parts_of, released
+from symspn.calculus.special import Held, parts_of, released
 from symspn.errors import located, unspecified, warn
 from symspn.methods.options import Options
 from symspn.model.checks import Names
@@ -296,6 +296,8 @@ class Problem:
 
     def exported(self, formula: sp.Basic, own_symbols: bool = True) -> sp.Basic:
         """In the caller's own symbols, and with ordinary names for the variables of integrals."""
+        if not (self.names.own_symbols or parts_of(formula, (sp.Subs, sp.Dummy, Held))):
+            return formula
         formula = without_subs(formula)
         own = {
             symbol: self.names.own_symbols[name]

@@ -25,6 +25,8 @@ def ordered_terms(total: sp.Add) -> list[sp.Expr]:
     """A positive term leads: 1 − x, not −x + 1. After a positive number the terms grow, as in 1 + x + x²."""
     has_number = total.as_coeff_Add()[0].is_positive and len(total.args) < _LONG_SUM
     terms = sorted(total.as_ordered_terms(), key=lambda term: (depth(term), _growth(term) if has_number else ()))
+    if all(_is_divisor(term.as_coeff_Mul()[1]) for term in total.args):  # 1/a + 1/b − 1/(a + b)
+        terms.sort(key=lambda term: sp.default_sort_key(_reciprocal(term.as_coeff_Mul()[1])))
     first = next((k for k, term in enumerate(terms) if not term.could_extract_minus_sign()), 0)
     return [terms[first], *terms[:first], *terms[first + 1 :]]
 

@@ -16,6 +16,7 @@ import sympy as sp
 from symspn.analysis.advice import TooLargeError
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.reductions.base import Reduction
+from symspn.analysis.reductions.blocks import for_reading
 from symspn.analysis.reductions.choice import reduction_of
 from symspn.analysis.reductions.circuit import Leaf
 from symspn.calculus.field import Ratio
@@ -38,7 +39,7 @@ Forms = dict[str, sp.Expr]
 def closed_forms(derivation: Derivation, is_short: bool = True) -> Forms:
     """`Derivation.measures`, by way of the reductions."""
     problem = derivation.problem
-    if (reduction := reduction_of(problem, transient=False)) is None:
+    if (reduction := (for_reading if is_short else reduction_of)(problem, transient=False)) is None:
         return derivation.measures(is_short)
     limit = derivation.field.budget.limit
     parts = Parts(reduction, lambda part: closed_forms(Derivation(part, limit), is_short))
@@ -65,7 +66,7 @@ class Parts:
         """All measures, as the circuit has them, or multiplied out if that is shorter."""
         forms = {name: self._measure(name, self._plain_steps) for name in self._reduction.rest.selection}
         small = {name: form for name, form in forms.items() if operations(form) <= _MOST_EXPANDED}
-        return self.whole() | forms | {name: shortest([x, sp.powsimp(sp.expand(x))]) for name, x in small.items()}
+        return self.whole() | forms | {name: shortest([x, _multiplied_out(x)]) for name, x in small.items()}
 
     def shortest(self, name: str, derivation: Derivation, is_short: bool) -> sp.Expr:
         """Of a measure that reads several parts. Unless `is_short`, the first form that can be had."""
@@ -126,6 +127,10 @@ class Parts:
             odds.__getitem__, partial(_Scaled, divisors=Counter(), constants=constants)
         )
         return [step.top / step.product(step.divisors) for step in steps]
+
+
+def _multiplied_out(form: sp.Expr) -> sp.Expr:
+    return sp.powsimp(sp.expand(form)).replace(sp.exp, lambda exponent: sp.exp(sp.factor_terms(exponent)))
 
 
 def _holds_at_start(leaf: Leaf, part: Problem) -> bool:

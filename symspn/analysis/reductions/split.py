@@ -43,7 +43,7 @@ def split_of(problem: Problem, transient: bool) -> Reduction | None:
     """None if all measures need the whole net."""
     if ("split", transient) not in problem.reductions:
         is_one = problem.subnets.count < 2 or not problem.selection
-        problem.reductions["split", transient] = None if is_one else _Splitter(problem, transient).split()
+        problem.reductions["split", transient] = None if is_one else Splitter(problem, transient).split()
     return problem.reductions["split", transient]
 
 
@@ -51,7 +51,7 @@ def factors_of(problem: Problem, transient: bool) -> list[Problem]:
     """Parts whose probabilities multiply to those of the whole net's markings."""
     if problem.subnets.count < 2:
         return [problem]
-    groups = _Splitter(problem, transient).groups(frozenset(range(problem.subnets.count)))
+    groups = Splitter(problem, transient).groups(frozenset(range(problem.subnets.count)))
     return [problem.part(group, CERTAINTY) for group in groups] if len(groups) > 1 else [problem]
 
 
@@ -83,7 +83,7 @@ def tangible_count(problem: Problem, limit: int) -> int | None:
         return None
 
 
-class _Splitter:
+class Splitter:
     """Writes each primitive of a problem as a step of one circuit."""
 
     def __init__(self, problem: Problem, transient: bool) -> None:
@@ -221,20 +221,23 @@ class _Splitter:
         found: dict[Group, list[Expression]] = {}
         for read, node in reads:
             read = read.union(*(group for group in groups if group & read))
-            meeting = [other for other in found if other & read]
+            meeting = [other for other in found if other & read or other == read]
             found[read.union(*meeting)] = [*(x for other in meeting for x in found.pop(other)), node]
         return list(found.values())
 
     def _of_diagram(self, primitive: Expression, read: Group) -> list[Term] | None:
-        groups = self.groups(read) if Mean.matches(primitive) or Probability.matches(primitive) else []
-        if len(groups) < 2:
+        is_mean = Mean.matches(primitive) or Probability.matches(primitive)
+        root = self._diagram(primitive.operands[0], read) if is_mean else None
+        return None if root is None else [self._term(root, {})]
+
+    def _diagram(self, node: Expression, read: Group) -> Node | None:
+        if len(groups := self.groups(read)) < 2:
             return None
         owner = {place: group for group in groups for place in self._subnets.places_of(group)}
         try:
-            root = Diagram(owner, self._classes, self._problem.scope).root(self._with_constants(primitive.operands[0]))
+            return Diagram(owner, self._classes, self._problem.scope).root(self._with_constants(node))
         except (LimitError, ModelError):  # side by side it has a value, or the error is met where it belongs
             return None
-        return [self._term(root, {})]
 
     def _term(self, node: Node, known: dict[Node, Term]) -> Term:
         circuit = self._circuit

@@ -87,11 +87,12 @@ def divides_by_any(expression: sp.Expr, fragile: Fragile) -> bool:
 
 def divisors(expression: sp.Expr) -> Iterator[sp.Expr]:
     """What it divides by, outside the arguments of its functions."""
-    if expression.is_Pow and expression.exp.is_Integer and expression.exp < 0:
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp.p < 0:
         yield expression.base
     if expression.is_Add or expression.is_Mul or expression.is_Pow:
         for argument in expression.args:
-            yield from divisors(argument)
+            if not argument.is_Atom:
+                yield from divisors(argument)
 
 
 def without_subs(formula: sp.Basic) -> sp.Basic:
@@ -113,7 +114,10 @@ def _derivative_at(at: sp.Subs) -> sp.Expr:
     function = derivative.expr.func
     order = derivative.derivative_count
     [point] = at.point
-    slopes = {symbol: point.diff(symbol) for symbol in sp.ordered(point.free_symbols)}
+    # A derivative by G_mean would read as if G changed with it.
+    moment = function.name.removesuffix("_star") + "_m"
+    slopes = {x: point.diff(x) for x in sp.ordered(point.free_symbols) if not x.name.startswith(moment)}
+    slopes = slopes or {x: point.diff(x) for x in sp.ordered(point.free_symbols)}
     usable = [
         x
         for x, slope in slopes.items()

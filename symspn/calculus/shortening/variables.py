@@ -8,9 +8,11 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from operator import mul
 from typing import NamedTuple
 
 import flint
+import numpy as np
 import sympy as sp
 
 from symspn.calculus.field import Ratio
@@ -84,11 +86,12 @@ def _in_monomials(quotient: Quotient) -> Quotient:
     """The exponents of two terms of a polynomial differ by a vector of a lattice. Each row of its echelon form is a
     monomial that takes the place of the row's pivot. The other indeterminates are then left only as a factor.
     """
-    monomials = [part.monoms() for part in (quotient.top, quotient.bottom)]
-    steps = [[a - b for a, b in zip(other, first, strict=True)] for first, *others in monomials for other in others]
-    if not steps:
+    monomials = [np.array(part.monoms(), dtype=np.int64) for part in (quotient.top, quotient.bottom)]
+    steps = np.vstack([part[1:] - part[0] for part in monomials])
+    if not len(steps):
         return quotient
-    echelon, _, rank = flint.fmpz_mat(steps).rref()
+    # The Gram matrix has the same row space, and is small.
+    echelon, _, rank = flint.fmpz_mat((steps.T @ steps).tolist()).rref()
     basis = [[echelon[i, j] for j in range(echelon.ncols())] for i in range(rank)]
     quantities = quotient.quantities
     # A long quantity had better be a pivot. Which of the symbols is not one is a matter of trial.
@@ -99,21 +102,13 @@ def _in_monomials(quotient: Quotient) -> Quotient:
     if all(sum(map(abs, row)) == 1 for row in rows.values()):
         return quotient
     # x_pivot = y / Π x_j^row[j], so each term loses row[j] powers of x_j for each of the pivot.
-    changed = [
-        [
-            [power - sum(term[i] * row[j] for i, row in rows.items() if i != j) for j, power in enumerate(term)]
-            for term in part
-        ]
-        for part in monomials
-    ]
-    lowest = [min(powers) for powers in zip(*changed[0], *changed[1], strict=True)]
+    change = np.eye(len(quantities), dtype=np.int64)
+    for pivot, row in rows.items():
+        change[pivot] = 2 * change[pivot] - row
+    changed = [part @ change for part in monomials]
+    lowest = np.vstack(changed).min(axis=0)
     top, bottom = (
-        part.context().from_dict(
-            {
-                tuple(a - b for a, b in zip(term, lowest, strict=True)): c
-                for term, c in zip(terms, part.coeffs(), strict=True)
-            }
-        )
+        part.context().from_dict(dict(zip(map(tuple, (terms - lowest).tolist()), part.coeffs(), strict=True)))
         for part, terms in zip((quotient.top, quotient.bottom), changed, strict=True)
     )
     new = (_monomial(rows[k], quantities) if k in rows else quantity for k, quantity in enumerate(quantities))
@@ -141,7 +136,9 @@ def _monomial(powers: list[int], quantities: tuple[sp.Expr, ...]) -> sp.Expr:
 
 def _in_shifts(quotient: Quotient) -> Quotient:
     """The kind of shift that drops the most terms is made first, and then the others on the variables left."""
-    shifts = list(_SHIFTS)
+    # No derivative of a sum with terms of one sign vanishes at 1, so it is dense in 1 − x and in the odds.
+    has_one_sign = all(len({c > 0 for c in part.coeffs()}) == 1 for part in (quotient.top, quotient.bottom))
+    shifts = [shift for shift in _SHIFTS if not (has_one_sign and shift.new(sp.S.One) == 0)]
     result = quotient
     while shifts:
         left = [k for k, quantity in enumerate(quotient.quantities) if result.quantities[k] == quantity]
@@ -175,10 +172,8 @@ def _shifted_everywhere(quotient: Quotient, positions: list[int], shift: _Shift)
 def _shifted(quotient: Quotient, position: int, degree: int, shift: _Shift) -> Quotient:
     variable = quotient.top.context().gen(position)
     above, below = shift.old(variable)
-    top, bottom = (
-        sum(c * (above**k * below ** (degree - k)) for k, c in enumerate(coefficients(part, variable)))
-        for part in (quotient.top, quotient.bottom)
-    )
+    powers = [above**k * below ** (degree - k) for k in range(degree + 1)]
+    top, bottom = (sum(map(mul, coefficients(part, variable), powers)) for part in (quotient.top, quotient.bottom))
     quantities = list(quotient.quantities)
     quantities[position] = shift.new(quantities[position])
     return Quotient(tuple(quantities), top, bottom)
