@@ -18,6 +18,7 @@ ENTRIES = dict(re.findall(r"(?ms)^### (.*?)\n(.*?)\n```\n", PAGE))
 def shown(result):
     """Our formula as the page prints it, with its abbreviations written out."""
     ours = ENTRIES[result["title"]].split("\n\nours")[1].split("\nprovided that")[0]
+    ours = re.sub(r" \+ O\(.*", "", ours)
     (_, form), *definitions = [line.split(" = ") for line in ours.replace("^", "**").splitlines() if " = " in line]
     for name, meaning in reversed(definitions):
         form = re.sub(rf"\b{name.strip()}\b", f"({meaning})", form)
@@ -30,4 +31,5 @@ def test_ours_is_the_classic_and_as_short(result):
     classic = SCRIPT["classic"](result)
     assert are_equal(ours, classic)
     assert sp.count_ops(ours) <= 1.5 * sp.count_ops(classic)
-    assert not ours.has(sp.Subs) and not ENTRIES[result["title"]].count("ours = -")
+    assert not ours.has(sp.Subs)
+    assert "ours = -" not in ENTRIES[result["title"]] or result["classic"].startswith("-")

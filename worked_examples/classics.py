@@ -38,6 +38,8 @@ def net_of(result):
 
 
 def derived(result):
+    if "over" in result:
+        return spn.optimality(net_of(result), result["measure"], over=result["over"], values=result.get("values"))
     analysis = ANALYSES[result.get("domain", "steady")]
     measures = {"ours": result["measure"]}
     return analysis(net_of(result), values=result.get("values"), measures=measures, **result.get("options", {}))
@@ -64,13 +66,17 @@ def classic(result):
 
 def entry(result):
     found = derived(result)
-    counts = [sp.count_ops(classic(result)), sp.count_ops(found["ours"])]
+    form = found.solutions[result["over"]] if "over" in result else found["ours"]
+    counts = [sp.count_ops(classic(result)), sp.count_ops(form)]
     given = "".join(f", `{name} = {value}`" for name, value in result.get("values", {}).items())
     lines = [f"classic = {result['classic']}", *(f"  {name} = {x}" for name, x in result.get("where", {}).items())]
     if "where" in result:
         lines.insert(1, "where")
     theirs = "\n".join(lines).replace("**", "^")
     ours = str(found).split("\nfor ")[0]
+    if "over" in result:
+        given += f", stationary in `{result['over']}`"
+        ours = "ours = " + ours.split(f"that is, at\n  {result['over']} = ")[1].split("\nAt the defaults")[0]
     return (
         f"\n### {result['title']}\n\n`{result['measure']}` of `{result['net']}`{given}. "
         f"Operations: classic {counts[0]}, ours {counts[1]}.\n\n```text\n{theirs}\n\n{ours}\n```\n"
