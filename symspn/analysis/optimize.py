@@ -262,8 +262,9 @@ def _result(
         beside = _beside(peak.point, axis, 1e-4 * size)
         left, right = (objective.slope(point, axis) for point in beside)
         here = abs(objective.slope(peak.point, axis))
-        if left != right:  # a slope that is known only so well has its root anywhere in a range
-            errors[key] += objective.slope_error(peak.point, axis) * 2e-4 * size / abs(left - right)
+        if doubt := objective.slope_error(peak.point, axis):  # a slope known only so well has its root in a range
+            bend = abs(left - right) / (2e-4 * size)
+            errors[key] += doubt / bend if bend > 0 else math.inf
         errors[key] = min(errors[key], box[key][1] - box[key][0])
         heights = (height for point in beside if (height := objective.height(point)) is not None)
         if left == right == 0 and not all(height < peak.height for height in heights):
