@@ -7,7 +7,7 @@ fallen to a goal, if its fall so far shows that this fits the budget. The foreca
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 
 from symspn.allowance import afford, processor_time, seconds_left
@@ -18,9 +18,11 @@ from symspn.calculus.shifts import NoClosedFormError
 _SECONDS = 1e-8  # one product of a budget
 _WARM_UP = 2e7  # the products that the first steps of a tree take besides
 _CUT_SHARE = 0.35  # of an allowance or a budget, so that a grid can still follow
-_OVERTIME = 3  # past the goal, the work may grow by this factor until the tree is saturated
+_OVERTIME = 3  # past the goal, the work may grow by this factor until the tree can be cut
 _FIRST_LOOK = 4  # the level at which the probability that is left is first computed
 _LATE = 1e3  # the last levels begin at so many times the goal
+_MOST_BEYOND = 0.1  # of what the last levels gain
+_MOST_DOUBT = 10  # goals: the probability of the last levels, times the share that lies beyond them
 _HUGE = 100  # an exponent beyond any budget
 
 
@@ -54,7 +56,9 @@ class Limits:
 class Watch:
     """Follows one tree from level to level. `is_late` says that its last levels have begun, and `lost` is what is left.
 
-    `late_mass` is the probability that reached those levels.
+    Let each node of the cut level have at most ρ times the probability that it had on one of the last levels. What is
+    gained `beyond` the cut is then about ρ/(1 − ρ) times what those gain. The total probability would not do for ρ:
+    a cut just after a rare step leaves all of it in a node that the last levels hardly saw.
     """
 
     def __init__(self, budget: Budget, limits: Limits) -> None:
@@ -68,12 +72,13 @@ class Watch:
         self._is_promising = False
         self._end_of_patience = math.inf
         self._work_to_goal = math.inf
+        self._late_masses: dict[Hashable, float] = {}  # the most that each node has had on one of the last levels
         self.lost = 0.0
-        self.late_mass = 0.0
+        self.beyond = 0.0
 
     @property
     def is_late(self) -> bool:
-        return self.late_mass > 0
+        return bool(self._late_masses)
 
     @property
     def has_loops(self) -> bool:
@@ -91,19 +96,25 @@ class Watch:
         if not self._is_promising and self._budget.spent + work > self._end_of_patience:
             raise EndlessPeriodError(self._limits.goal > 0)
 
-    def may_cut(self, mass: Callable[[], float], is_saturated: bool) -> bool:
-        """After each level of a tree with loops. It `is_saturated` if deeper levels would bring nothing new."""
+    def may_cut(self, by_node: Callable[[], Mapping[Hashable, float]]) -> bool:
+        """After each level of a tree with loops, given the probability of each node on the next."""
         goal = self._limits.goal
         self._level += 1
         if not goal or self._level < self._next_look:
             return False
         self._next_look = self._level + 1 + self._level // 6
-        left = mass()
-        if self.is_late and is_saturated and left <= min(goal, self.late_mass / 10):
-            self.lost = left
-            return True
-        if not self.is_late and left <= _LATE * goal:
-            self.late_mass = left
+        masses = by_node()
+        left = sum(masses.values())
+        if self.is_late or left <= _LATE * goal:
+            late = self._late_masses
+            share = max(mass / late[node] if node in late else math.inf for node, mass in masses.items())
+            if left <= goal and share <= min(_MOST_BEYOND, _MOST_DOUBT * goal / max(late.values(), default=1)):
+                self.lost = left
+                self.beyond = share / (1 - share)
+                return True
+            if share == math.inf:  # the levels have not come round yet
+                self._next_look = self._level + 1
+            late |= {node: max(mass, late.get(node, 0)) for node, mass in masses.items()}
         self._looks.append((self._level, left, self._budget.spent - self._start))
         levels, work = self._ahead()
         self._next_look = min(self._next_look, self._level + math.ceil(min(levels, self._level)))

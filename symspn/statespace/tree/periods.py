@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from flint import arb
 
-from symspn.calculus.balls import with_rising_precision
+from symspn.calculus.balls import Evaluator, with_rising_precision
 from symspn.calculus.budget import Budget, OverBudgetError
 from symspn.calculus.piecewise.balls import PieceEvaluator
 from symspn.calculus.piecewise.constants import Constant, Polynomial, Ring, RingTooSmallError, common_denominator
@@ -226,7 +227,6 @@ class _Tree:
         self._level: dict[StateClass, Density] = {}
         self._paths: dict[StateClass, int] = {}
         self._path = 0
-        self._expanded: set[Node] = set()
         self.period = Period()
 
     def period_from(self, root: StateClass) -> Period:
@@ -258,10 +258,9 @@ class _Tree:
             work = self._expand(level)
             ahead = work * sum(map(len, self._level.values())) / max(sum(map(len, level.values())), 1)
             if watch.has_loops and self._level:
-                is_saturated = self._is_timed or all(state.node in self._expanded for state in self._level)
-                if watch.may_cut(self._mass, is_saturated):
+                if watch.may_cut(self._masses):
                     self.period.lost = watch.lost
-                    self.period.beyond = watch.lost / (watch.late_mass - watch.lost)
+                    self.period.beyond = watch.beyond
                     return
                 watch.bear_loops(ahead)
             watch.foresee(max(ahead, self._rest(work, ahead, len(forest.occupied) - seen)))
@@ -281,7 +280,6 @@ class _Tree:
         spent = self._ring.budget.spent
         for state, density in level.items():
             self._path = paths[state] | 1 << state.node.marking
-            self._expanded.add(state.node)
             cycle = self._stepper.waiting.chain(state.node, None) or [state.node]
             self._forest.occupied.update(node.marking for node in cycle)
             self._forest.class_count += 1
@@ -348,18 +346,26 @@ class _Tree:
                 "classes; use the method `hybrid` or `simulation`"
             )
 
-    def _mass(self) -> float:
-        """A bound on the probability of reaching the present level. It is 1 where that would take a quadrature."""
-        total = Density(self._ring, 0)
+    def _masses(self) -> dict[Hashable, float]:
+        """A bound on the probability of each node on the present level. It is 1 where that would take a quadrature.
+
+        Up to a horizon, what is lost bounds the error by itself, so all nodes count as one.
+        """
+        totals: dict[Hashable, Density] = {}
         for weighted in map(Weighted._make, self._level.items()):
             density = self._stepper.amount(weighted).density
             while density.count:
                 density = density.integrated(density.count - 1)
-            total.add(density, self._ring.one)
-        if total.hidden_count:
-            return 1.0
-        ball = with_rising_precision(lambda evaluate: {0: PieceEvaluator(self._ring, evaluate).total(total)})[0]
-        return max(float(ball.upper()), math.ulp(0))
+            node = None if self._is_timed else weighted.state.node
+            totals.setdefault(node, Density(self._ring, 0)).add(density, self._ring.one)
+        if any(total.hidden_count for total in totals.values()):
+            return {None: 1.0}
+
+        def balls(evaluate: Evaluator) -> dict[Hashable, arb]:
+            pieces = PieceEvaluator(self._ring, evaluate)
+            return {node: pieces.total(total) for node, total in totals.items()}
+
+        return {node: max(float(ball.upper()), math.ulp(0)) for node, ball in with_rising_precision(balls).items()}
 
 
 def _add(curve: Curve, when: Constant | None, density: Density, factor: Polynomial) -> None:
