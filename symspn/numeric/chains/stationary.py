@@ -38,6 +38,7 @@ _BEARABLE = 3e12  # a limit on the operations of an elimination
 _MOST_ENTRIES = 3e8  # and on its memory
 _ROUGH = 0.03  # empirical: a residual at which the vector shows which states are likely
 _DRIFT_ROUNDINGS = 64  # in one entry of (P − I)h, relative to the largest of h
+_UNDERFLOW = float(np.finfo(float).tiny)  # below it a float loses its digits, or becomes 0
 # Small values are refined until they have this relative error, unless the tolerance is loose.
 SIX_DIGITS = 1e-7
 
@@ -133,7 +134,11 @@ class Eliminated:
         total = _divisor(self.visits, time)
         value = float((self.visits * gain).sum()) / total
         sizes = np.abs(gain) + abs(value) * time
-        return Estimate(value, float((self.visits * self._error) @ sizes + self._lost * sizes.max()) / total)
+        error = float((self.visits * self._error) @ sizes + self._lost * sizes.max()) / total
+        # Every state is visited, however small its entry has come out.
+        if (np.minimum(self.visits, self.visits * np.abs(gain) / total)[gain != 0] < _UNDERFLOW).any():
+            error += _UNDERFLOW * (1 + float(sizes[self.visits < _UNDERFLOW].sum()) / total)
+        return Estimate(value, error)
 
 
 class Iterated:
