@@ -45,6 +45,10 @@ from symspn.statespace.subordinated import Subordinated
 _MOST_KINKS = 400  # a limit on work: each has its own table
 _NESTED_TOLERANCE = 1e-12  # for the integral of the density; a hundredth of the default tolerance
 _LARGE_ERROR = 1e-10  # the default tolerance: a nested error above it is made to show in the result
+# A panel at a mark is at most 4 gaps wide. Its first node is at 0.005 of that, and no two are more than 0.1 apart.
+_LAYER = 64  # in briefest nested times: the first node is then at 1.4 of them
+_PEAK_GAP = 120  # times 1 / band, which is about σ/8 for a bell: some node is then within 3σ of its top
+_MOST_MARKS = 120  # a limit on work: so many take minutes
 _AGES = (1, 4, 16)  # the period is divided by these, for the ages at which nested cycles are listened to
 
 
@@ -82,6 +86,7 @@ class Concurrent:
         nested = Setting(self._nested_outputs(kernel, floats(speed)), speed, kernel.setting.laws, horizon)
         system = System(kernel_of(kernel.periods.inside(period), nested), period.starts)
         self._count = len(system.integrations)
+        self._marks = _nested_marks(system.scales, float(self._end))
         self._inversions = [Inversion(system, horizon, impulsive=True, variant=variant) for variant in (0, 1)]
         try:
             self._stage = self._inversions[0].finest_stage()
@@ -213,6 +218,7 @@ class Concurrent:
     def _new_tabulator(self, variant: int, age: Fraction, is_split: bool) -> Tabulator:
         stretch = self._stretch(age)
         marks = [mark - float(age) for mark in stretch.marks] if stretch else []
+        marks += self._marks
         return Tabulator(partial(self._change if is_split else self._density, self._inversions[variant], age), marks)
 
     def _density(self, inversion: Inversion, age: Fraction, offsets: Sequence[Fraction]) -> Estimate:
@@ -278,6 +284,25 @@ def _sharpness(nested: System, lag: float, end: Fraction) -> Scales:
     # A cycle is as good as a peak after each wave.
     peaks = [*nested.scales.peaks, *([2 * math.pi / ringing] if ringing else [])]
     return Scales(peaks=tuple(lag * age for age in peaks), band=band / lag, span=lag * float(end) if band else 0)
+
+
+def _nested_marks(scales: Scales, end: float) -> list[float]:
+    """Ages after a kink, which keep what the nested process does quickly from hiding between the nodes of a table.
+
+    A fast transition acts just after the kink. A narrow peak comes again after each step, wider by the root of their
+    number, until the peaks are too close to be missed.
+    """
+    marks = [_LAYER * scales.shortest]
+    age = 0.0
+    while scales.band and age < end:
+        gap = _PEAK_GAP / scales.band * math.sqrt(max(1, age / scales.span))
+        if gap > scales.span:
+            break
+        age += gap
+        marks.append(age)
+        if len(marks) > _MOST_MARKS:
+            raise LimitError("the process nested in its period has peaks that are too narrow to follow")
+    return marks
 
 
 def _law(stretch: Stretch | None, ages: Sequence[Fraction]) -> Floats:
