@@ -54,6 +54,9 @@ class Info(Printable):
         The regeneration states, grouped by their dominant transitions.
     overlap : str or None
         Where general clocks overlap so that none dominates a period, and what state classes make of that.
+    bounded_by_timing : bool
+        Whether its marking graph is endless or too large without the delays, so that the counts are of the markings
+        that those allow.
     methods : mapping
         True for each method that applies, to the net or to each of its subnets, and else the reason.
     subnets : int
@@ -86,6 +89,7 @@ class Info(Printable):
     subnets: int = field(default=1, kw_only=True)
     reductions: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     overlap: str | None = field(default=None, kw_only=True)
+    bounded_by_timing: bool = field(default=False, kw_only=True)
 
     def rows(self) -> list[list[str]]:
         sizes = ", ".join(f"{size:,}" for size in self.closed_classes[:_MOST_LISTED])
@@ -96,6 +100,8 @@ class Info(Printable):
             ["markings", f"{self.markings:,} tangible, {self.vanishing:,} vanishing"],
             ["closed classes", f"{len(self.closed_classes):,} (markings in each: {sizes})"],
         ]
+        if self.bounded_by_timing:
+            rows.append(["bounded", "only by its timing; the markings that these delays rule out are not counted"])
         if self.subnets > 1:
             rows.append(["subnets", f"{self.subnets:,} independent ones, which are solved apart"])
         rows += [[name, description] for name, description in self.reductions.items()]
@@ -191,6 +197,7 @@ def _product(parts: list[Info]) -> Info:
         closed_classes=tuple(map(math.prod, itertools.islice(classes, _MOST_LISTED))),
         periods=tuple(kind for part in parts for kind in part.periods),
         methods={**parts[0].methods, **refusals},
+        bounded_by_timing=any(part.bounded_by_timing for part in parts),
     )
 
 
@@ -239,4 +246,5 @@ def _of_whole(problem: Problem) -> Info:
         tuple(kinds),
         Frozen(methods),
         overlap=overlap,
+        bounded_by_timing=len(graph.ruled_out) > 0,
     )

@@ -205,6 +205,7 @@ def _(result: Info) -> dict[str, Any]:
         "subnets": result.subnets,
         "reductions": dict(result.reductions),
         "overlap": result.overlap,
+        "bounded_by_timing": result.bounded_by_timing,
         "periods": periods,
         "methods": dict(result.methods),
     }
