@@ -167,6 +167,7 @@ def _solve(problem: Problem, rewards: list[Reward], tolerance: float, form: str,
         edges = [Subordinated(graph, period, kernel.laws).possible_edges() for period in periods.dominated]
         if periods.is_nested:
             edges = _allowed(problem.timing(passage), edges)
+            kernel.possible = problem.timing(passage).possible
         key = passage, len(periods.states), *(hash(part.tobytes()) for pair in edges for part in pair)
         structure = problem.remembered(key, partial(Structure.of_periods, periods, edges))
         chain = EmbeddedChain(kernel.rows(periods), structure, graph.vanishing, graph.stopped, kernel, tolerance)

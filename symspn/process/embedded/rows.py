@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from symspn.calculus.graphs import Indices, reachable
+from symspn.calculus.graphs import Indices, Mask, reachable
 from symspn.model.law import Law
 from symspn.numeric.algebra import Dense, FillError, Matrix, MatrixFree, Sparse
 from symspn.numeric.chains import frontal
@@ -71,6 +71,7 @@ class Kernel:
     laws: Mapping[int, Law] = field(default_factory=dict)
     resolution: int = 0
     form: str = "explicit"
+    possible: Mask | None = None  # the edges that the timing allows, where clocks are nested
     free_periods: list[FreePeriod] = field(default_factory=list)
     dropped: float = 0  # the probability that a row may lack
     misfit: float = 0  # the largest relative error of a delay's mass or mean under its quadrature rule
@@ -144,6 +145,8 @@ class Kernel:
         edges = counted_edges(periods, process)
         if (means := periodic_means(periods, process, self.laws, edges, self.resolution)) is None:
             means = inverted_means(periods, process, self.laws, edges, self.resolution)
+        if self.possible is not None:  # rounding must not open a way that the delays rule out
+            means[:, len(process.period.markings) :] *= self.possible[edges]
         return Rows(*concurrent_rows(periods, process, edges, means))
 
     def _matrix(self, chain: SubordinatedChain, process: Subordinated, form: str) -> Matrix:
