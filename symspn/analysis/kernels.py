@@ -150,6 +150,7 @@ def _derived(problem: Problem, budget: float | None) -> Kernels:
     # The kernels are transient, so of the reductions only phases can serve.
     problem = for_markings(problem, transient=True)
     derivation = Derivation(problem, budget)
+    derivation.tidy.ration()
     periods = derivation.periods()
     field = derivation.field
     s = problem.transform_variable()

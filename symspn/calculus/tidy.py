@@ -30,6 +30,7 @@ from symspn.calculus.shortening.writing import Writing
 _GREEDY_WORK = 350_000  # for the first forms of a ratio
 _FURTHER_WORK = 100_000  # for better ones
 _ALL_WORK = 1_200_000  # for all the ratios of a field, which get less as it runs out
+_MATRIX_WORK = 250_000  # the same, for the entries of kernels
 _RENEWALS = 4  # of all that work, for the results that a reader asked for
 _LEAST_WORK = 3_000
 _MOST_TERMS = 120  # in the factors; with more, only a sum in one variable can become short, by folding
@@ -77,6 +78,11 @@ class Tidy(Factoring):
         if self._renewals and self._work_left < _ALL_WORK - _FURTHER_WORK:
             self._renewals -= 1
             self._work_left = _ALL_WORK
+
+    def ration(self) -> None:
+        """Search briefly, since the ratios are the many entries of a matrix."""
+        self._work_left = min(self._work_left, _MATRIX_WORK)
+        self._renewals = 0
 
     def _written(self, ratio: Ratio, known: Iterable[sp.Expr]) -> sp.Expr:
         ratio = self._with_roots_merged(self._without_subs(ratio))

@@ -37,6 +37,7 @@ class NumberedChain:
 
     def __init__(self, derivation: Derivation, stop: Expression | None) -> None:
         self.derivation = derivation
+        derivation.tidy.ration()
         self.field = derivation.field
         self.periods = derivation.periods(stop)
         self.graph = self.periods.graph
