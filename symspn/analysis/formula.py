@@ -27,12 +27,13 @@ from symspn.calculus.renewal import Renewal
 from symspn.errors import ModelError, SymspnError, UnsolvableError, unknown
 from symspn.methods.problem import Problem
 from symspn.model.distributions import Distribution
+from symspn.model.expression import Expression
 from symspn.model.grammar import Quantity
 from symspn.model.measures import Selection, selected, steady_only
 from symspn.model.moments import named_moment
 from symspn.model.net import Net, blaming
 from symspn.model.scope import Scope, holds, is_on_edge
-from symspn.model.substitution import laws_among
+from symspn.model.substitution import laws_among, with_new_symbols
 from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import python, text
 from symspn.printing.series import series_latex, series_text
@@ -40,6 +41,7 @@ from symspn.printing.text import fixed_text
 from symspn.statespace.marking import Marking
 
 if TYPE_CHECKING:
+    from symspn.analysis.kept import EverySize, Sizes
     from symspn.analysis.steps import Steps
 
 
@@ -90,6 +92,7 @@ class Formula(ByMeasure[sp.Expr]):
     _again: Callable[[Values], Formula] = field(kw_only=True)
     _specified: dict[Hashable, Formula] = field(default_factory=dict, init=False)
     _series: Truncation | None = field(default=None, kw_only=True)
+    _sizes: EverySize | None = field(default=None, kw_only=True)
 
     @property
     def order(self) -> Mapping[str, sp.Expr]:
@@ -97,7 +100,7 @@ class Formula(ByMeasure[sp.Expr]):
 
     @property
     def reductions(self) -> tuple[str, ...]:
-        return names_of(self._problem, transient=False)
+        return () if self._sizes else names_of(self._problem, transient=False)
 
     @cached_property
     def steps(self) -> Steps:
@@ -105,6 +108,8 @@ class Formula(ByMeasure[sp.Expr]):
 
         if self._series:
             raise ModelError("a series has no `steps`, which derive the closed form; leave out --series")
+        if self._sizes:
+            raise ModelError("`steps` list the markings of one size; leave out --keep")
         with blaming(self._problem.net):
             return steps_of(self._problem, dict(self), self.conditions, self._budget)
 
@@ -129,6 +134,8 @@ class Formula(ByMeasure[sp.Expr]):
 
     def python(self) -> str:
         """The source of a module with one function for each measure. It needs only mpmath."""
+        if sizes := self._sizes:
+            return python.module(sizes.formulas, sizes.conditions, sizes.scope.defaults, ())
         scope = self._problem.scope
         formulas = {
             name: self._problem.exported(formula, own_symbols=False) for name, formula in self._internal.items()
@@ -152,6 +159,8 @@ class Formula(ByMeasure[sp.Expr]):
         return text.equations_text(self, self.conditions) + fixed_text(self.fixed)
 
     def _evaluated(self, names: list[str], values: Values) -> dict[str, float]:
+        if self._sizes:
+            return self._sizes.evaluated(names, values)
         problem = self._problem
         if laws := laws_among(problem.net, values):
             others = {key: value for key, value in (values or {}).items() if name_of(key) not in laws}
@@ -234,6 +243,7 @@ def formula(
     budget: float | None = None,
     series: Variables = None,
     terms: int | None = None,
+    keep: Sizes | None = None,
 ) -> Formula:
     """The closed form of each steady-state measure.
 
@@ -257,6 +267,9 @@ def formula(
         markings.
     terms : int, default 1
         How many terms of the series, not counting those that are 0.
+    keep : str or list, optional
+        Parameters that fix the net's size, such as a capacity, and are to stay symbols. The net must be a
+        birth-death chain. The formulas may then hold `Sum` and `Product`.
 
     Returns
     -------
@@ -278,6 +291,10 @@ def formula(
     """
     with blaming(net):
         chosen = steady_only(selected(net, measures), asked_for=measures is not None)
+        if keep is not None:
+            if series is not None or terms is not None:
+                raise ModelError("--keep does not go with --series or --terms; leave one of them out")
+            return _for_every_size(net, values, chosen, keep)
         if series is not None:
             job = partial(_expanded, series=series, terms=count_of(terms), budget=budget)
             return symbolically(net, values, chosen, job)
@@ -322,6 +339,35 @@ def _expanded(plain: Problem, series: Variables, terms: int, budget: float | Non
         _budget=budget,
         _series=truncation,
     )
+
+
+def _for_every_size(net: Net, values: Values, measures: Mapping[str, Expression], keep: Sizes) -> Formula:
+    from symspn.analysis.kept import every_size
+    from symspn.analysis.steady import steady_state
+
+    given = parsed_values(values)
+    net = with_new_symbols(net, measures, given)
+    found = every_size(net, given, measures, keep)
+    found.check(lambda point: steady_state(net, values=given | point, measures=measures))
+    problem = symbolically(net, given | found.examples()[0], measures, lambda problem: problem)
+    scope = found.scope
+    own = {symbol: problem.names.own_symbols.get(name, symbol) for name, symbol in scope.symbols.items()}
+    fixed = {name: x for name, x in scope.used.items() if name not in scope.symbols and (name in given or x.is_number)}
+    return Formula(
+        Frozen({name: formula.xreplace(own) for name, formula in found.formulas.items()}),
+        conditions=tuple(x.func(*(side.xreplace(own) for side in x.args), evaluate=False) for x in found.conditions),
+        symbols=Frozen({name: own[symbol] for name, symbol in scope.symbols.items()}),
+        fixed=Frozen({name: value.xreplace(own) for name, value in fixed.items()}),
+        _problem=problem,
+        _internal=found.formulas,
+        _probabilities=_no_markings,
+        _again=partial(_again, problem, keep=keep),
+        _sizes=found,
+    )
+
+
+def _no_markings() -> Mapping[Marking, sp.Expr]:
+    raise ModelError("with --keep there are no `probabilities`; ask for P(q == n), and keep the parameter n too")
 
 
 def _no_probabilities() -> Mapping[Marking, sp.Expr]:

@@ -89,6 +89,7 @@ def kernels(request: Request) -> None:
         list[str], "--series", "NAME[=inf],...", "Only the leading terms, as these parameters go to 0 or to inf."
     ),
     terms=option(int, "--terms", "N", "How many terms of the series. The default is 1."),
+    keep=option(list[str], "--keep", "NAME,...", "Keep these sizes, such as a capacity, as symbols."),
 )
 def formula(request: Request) -> None:
     """The closed form of each measure."""
@@ -107,6 +108,10 @@ def formula(request: Request) -> None:
         raise ModelError(f"--series and --terms are for the steady state; they do not go with --domain {domain}")
     if expansion and request["steps"]:
         raise ModelError("--steps derives the closed form, and does not go with --series; leave one of them out")
+    if request["keep"]:
+        if domain != "steady" or request["steps"]:
+            raise ModelError("--keep gives the steady state of every size; it does not go with --domain or --steps")
+        keywords["keep"] = request["keep"]
     keywords |= expansion
     request.check_formats(has_python=domain == "steady")
     keywords |= {"until": request["until"]} if domain == "t" else {}

@@ -25,7 +25,7 @@ _MOST_RATIOS = 3
 _VAST = 10_000  # parts of the formulas
 _MOST_SUMS = 30
 _MOST_RENUMBERINGS = 3
-_OPAQUE = (sp.Integral, sp.RootSum, sp.Subs, sp.Derivative, sp.Limit)
+_OPAQUE = (sp.Integral, sp.RootSum, sp.Subs, sp.Derivative, sp.Limit, sp.Sum, sp.Product)
 
 
 def abbreviated(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], dict[sp.Symbol, sp.Expr]]:

@@ -19,6 +19,8 @@ from symspn.errors import UnsolvableError, shorten
 _CALLS = {
     **{function: f"mp.{function.__name__}({{0}})" for function in (sp.exp, sp.log, sp.erf, sp.erfc, sp.erfi, sp.gamma)},
     **{function: f"mp.{function.__name__}({{0}})" for function in (sp.floor, sp.sin, sp.cos, sp.re, sp.sign)},
+    sp.factorial: "mp.factorial({0})",
+    sp.binomial: "mp.binomial({0}, {1})",
     sp.ceiling: "mp.ceil({0})",
     sp.Abs: "abs({0})",
     sp.Ei: "mp.ei({0})",
@@ -39,7 +41,7 @@ _CONSTANTS = {
 }
 _RESERVED = {
     *("mp", "functools", "inspect", "warnings"),
-    *("closed_form", "integral", "root_sum", "require", "margin", "avoid"),
+    *("closed_form", "integral", "root_sum", "require", "margin", "avoid", "finite_sum", "finite_product", "whole"),
 }
 
 
@@ -49,6 +51,9 @@ class _Identifiers:
     def __init__(self, reserved: Iterable[str] = ()) -> None:
         self._taken = {*_RESERVED, *reserved}
         self._given: dict[object, str] = {}
+
+    def reserve(self, key: object, name: str) -> None:
+        self._given[key] = name
 
     def __call__(self, key: object, name: str) -> str:
         if key not in self._given:
@@ -93,6 +98,10 @@ class _Printer:
         """A condition of the formula, in which rounding must not break a tie."""
         if isinstance(condition, sp.Or):
             return " or ".join(map(self.test, condition.args))
+        if all(symbol.is_integer for symbol in condition.free_symbols) and not isinstance(condition, sp.Ne):
+            sizes = {x: sp.Function("whole")(x) for x in condition.free_symbols}
+            self.names.reserve(sp.Function("whole"), "whole")
+            condition = condition.func(*(side.xreplace(sizes) for side in condition.args), evaluate=False)
         return f"margin({self(condition.lhs)}, {self(condition.rhs)}) {condition.rel_op} 0"
 
     def _operand(self, node: sp.Expr) -> str:
@@ -130,6 +139,10 @@ class _Printer:
             integrand = sp.Integral(node.function, *inner) if inner else node.function
             marks = ", ".join(map(self, self._landmarks))
             return f"integral({self._lambda(variable, integrand)}, {self(low)}, {self(high)}, [{marks}])"
+        if isinstance(node, sp.Sum | sp.Product):
+            *inner, (index, low, high) = node.limits
+            term = node.func(node.function, *inner) if inner else node.function
+            return f"finite_{type(node).__name__.lower()}({self._lambda(index, term)}, {self(low)}, {self(high)})"
         if isinstance(node, sp.RootSum):
             coefficients = ", ".join(map(self, node.poly.all_coeffs()))
             return f"root_sum({self._lambda(node.fun.variables[0], node.fun.expr)}, [{coefficients}])"
@@ -170,6 +183,9 @@ def module(
     requirements += [f"    avoid({code(x.lhs)}, {code(x.rhs)})" for x in checks if isinstance(x, sp.Ne)]
     proviso = ", provided that " + " and ".join(unchecked) if unchecked else ""
     parts = [resources.files(__package__).joinpath("runtime.py").read_text(encoding="utf-8")]
+    if any(symbol.is_integer for symbol in symbols):
+        sums = resources.files(__package__).joinpath("runtime_sums.py").read_text(encoding="utf-8")
+        parts.append(sums[sums.index("def ") :])
     for name, formula in formulas.items():
         remark = f": {remarks[name]}" if remarks else ""
         lines = [

@@ -1,0 +1,226 @@
+"""One formula for every size of a net: which case of the sizes is solved, and the check of the result."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TypeAlias
+
+import sympy as sp
+
+from symspn.calculus.finite_sums import value_of
+from symspn.errors import ModelError, SymspnError, located, quoted, unknown
+from symspn.model.checks import Names
+from symspn.model.expression import INFINITIES, Expression, number
+from symspn.model.measures import Measures
+from symspn.model.net import Net
+from symspn.model.scope import Scope, ShapeParametersError, holds
+from symspn.model.values import Values, name_of, parsed_values
+from symspn.printing import text
+from symspn.symbolic.sizes.birth_death import Solution, solution
+from symspn.symbolic.sizes.case import Case, no_formula
+from symspn.symbolic.sizes.reading import Reading
+from symspn.symbolic.sizes.writing import shortest, with_named_indices
+
+Sizes: TypeAlias = "str | sp.Symbol | Sequence[str | sp.Symbol]"
+# The measures of the net at these values, by a method that knows nothing of this one.
+Solver = Callable[[Mapping[str, Expression]], Mapping[str, float]]
+
+_MOST_SIZES = 3  # a limit on work: each order of them may be tried
+_FREE_SIZE = 8  # stands for the default of a size that has none
+_FAR = 10**6  # times the defaults is past the constants of a net
+_SHIFTS = 4  # how far from the defaults a wider case is looked for
+_CHECKED_SPAN = 7  # the sizes of the check are within this of 1 or of the defaults
+_AGREEMENT = 1e-7  # relative; the exact methods aim at 1e-10, and at six digits of a tiny value
+
+
+@dataclass(frozen=True)
+class EverySize:
+    """The formulas of the measures, in the symbols of the `scope`. They hold at whole sizes within the `case`."""
+
+    formulas: dict[str, sp.Expr]
+    scope: Scope
+    case: Case
+
+    @property
+    def conditions(self) -> list[sp.Basic]:
+        return [*self.case.conditions(), *self.scope.conditions]
+
+    def evaluated(self, names: Sequence[str], values: Values) -> dict[str, float]:
+        given = parsed_values(values)
+        scope = self.scope
+        for name in given.keys() - scope.symbols.keys():
+            if name in scope.used:
+                raise ModelError(f"this formula is for {name} = {scope.used[name]}; derive another with values=")
+            raise unknown("parameter", name, scope.symbols)
+        for name in {name for node in given.values() for name in node.names} - {*scope.definitions, "pi"}:
+            raise unknown("name", name, scope.definitions)
+        numbers = Scope({**scope.definitions, **given})
+        used = sp.Tuple(*(self.formulas[name] for name in names), *self.conditions).free_symbols
+        point = {x: numbers.parameter(name) for name, x in scope.symbols.items() if x in used or name in given}
+        for size in self.case.witness:
+            numbers.whole(point[size], size.name)
+        conditions = [*(sign for sign in scope.signs() if sign.lhs in point), *self.conditions]
+        broken = [condition for condition in conditions if not holds(condition, point)]
+        for condition in (condition for condition in broken if not isinstance(condition, sp.Ne)):
+            raise ModelError(f"the formula holds only where {text.plain(condition)}; for these values use steady_state")
+        return {name: value_of(self.formulas[name], point, is_singular=bool(broken)) for name in names}
+
+    def examples(self) -> list[dict[str, Expression]]:
+        """The least sizes of the case, where runs are empty, and two more."""
+        sizes = list(self.case.witness)
+        centres = [_default(self.scope, size) for size in sizes]
+        bounds = [abs(int(x)) for condition in self.case.conditions() for x in condition.atoms(sp.Integer)]
+        starts = [{1, max(centre - 2, 1), max(bounds, default=1)} for centre in centres]
+        ranges = [sorted({start + k for start in own for k in range(_CHECKED_SPAN)}) for own in starts]
+        points = (dict(zip(sizes, point, strict=True)) for point in sorted(itertools.product(*ranges), key=sum))
+        covered = list(itertools.islice(filter(self.case.covers, points), _CHECKED_SPAN ** len(sizes) // len(sizes)))
+        if not covered:
+            raise no_formula("its conditions hold at no small size, so it cannot be checked")
+        picked = [covered[k] for k in sorted({0, len(covered) // 2, len(covered) - 1})]
+        return [{size.name: number(value) for size, value in point.items()} for point in picked]
+
+    def check(self, solve: Solver) -> None:
+        """The last guard: the formulas agree with the ordinary solution at a few small sizes."""
+        scope = self.scope
+        free = [name for name, symbol in scope.symbols.items() if symbol not in scope.defaults]
+        # Any values serve for the free parameters. These are below 1, as a probability must be.
+        others = {name: number(Fraction(2, 2 * k + 5)) for k, name in enumerate(free)}
+        for sizes in self.examples():
+            where = ", ".join(f"{name} = {value}" for name, value in sizes.items())
+            try:
+                expected = solve(others | sizes)
+                found = self.evaluated(list(self.formulas), others | sizes)
+            except SymspnError as error:
+                raise no_formula(f"it cannot be checked at {where}, since {error.cause}") from None
+            for name, value in found.items():
+                if not math.isclose(value, expected[name], rel_tol=_AGREEMENT, abs_tol=1e-12):
+                    raise no_formula(f"the one found for '{name}' differs from the net's own solution at {where}")
+
+
+def every_size(net: Net, given: Mapping[str, Expression], measures: Mapping[str, Expression], keep: Sizes) -> EverySize:
+    """As in `symbolically`, the other parameters are symbols unless they have a value or fix the net's shape."""
+    names = Names(net, measures, given)
+    parameters = names.parameters
+    kept = _kept(keep, parameters)
+    _refuse_other_than_markovian(net)
+    symbolic = [
+        name
+        for name, default in parameters.items()
+        if default is None or name in kept or not (name in given or default.names & {*parameters, *INFINITIES})
+    ]
+    while True:
+        try:
+            return _solved(net, measures, kept, lambda: _scope(names, symbolic, kept))  # noqa: B023
+        except ShapeParametersError as shape:
+            if not (fixed := sorted(shape.names - {*kept})):
+                raise no_formula(f"a measure or a priority needs a number for {quoted(sorted(shape.names))}") from None
+            for name in (name for name in fixed if parameters[name] is None):
+                raise ModelError(
+                    f"'{name}' fixes the shape of the net too; use --set {name}=VALUE, or --keep {name}"
+                ) from None
+            symbolic = [name for name in symbolic if name not in fixed]
+
+
+def _kept(keep: Sizes, parameters: Mapping[str, Expression | None]) -> list[str]:
+    listed = keep if isinstance(keep, list | tuple) else [keep]
+    if not listed or not all(isinstance(x, str | sp.Symbol) for x in listed):
+        raise ModelError("--keep takes the name of a parameter, or several")
+    kept = list(dict.fromkeys(name.strip() for x in listed for name in name_of(x).split(",")))
+    for name in (name for name in kept if name not in parameters):
+        raise unknown("parameter", name, parameters)
+    if len(kept) > _MOST_SIZES:
+        raise ModelError(f"--keep takes at most {_MOST_SIZES} sizes; rates stay symbols without it")
+    return kept
+
+
+def _refuse_other_than_markovian(net: Net) -> None:
+    if net.fluids:
+        raise no_formula("the net has a fluid place")
+    for name in (name for name, transition in net.transitions.items() if transition.is_general):
+        raise no_formula(
+            f"the clock of '{name}' has memory. As in M/G/1/K, each further level then adds a term to a recursion, "
+            "which has no closed form in the size for a general law"
+        )
+
+
+def _scope(names: Names, symbolic: Sequence[str], kept: Sequence[str]) -> Scope:
+    scope = Scope(names.parameters, symbolic, names.signed)
+    for name in kept:
+        size = sp.Symbol(name, integer=True, positive=True)
+        if (default := scope.defaults.pop(scope.symbols[name], None)) is not None:
+            scope.defaults[size] = sp.Integer(scope.whole(default, f"'{name}' is kept as a size, so it"))
+        scope.symbols[name] = scope.used[name] = size
+    return scope
+
+
+def _default(scope: Scope, size: sp.Symbol) -> int:
+    return max(int(scope.defaults.get(size, _FREE_SIZE)), 1)
+
+
+def _witnesses(defaults: Mapping[sp.Symbol, int]) -> Iterator[list[dict[sp.Symbol, int]]]:
+    """Large sizes in the proportions of the defaults, and then sizes near those; ties are broken each way."""
+    orders = list(itertools.permutations(defaults))
+    if len(set(defaults.values())) == len(defaults):
+        orders = [tuple(sorted(defaults, key=defaults.__getitem__))]
+    yield [{x: _FAR * defaults[x] + math.isqrt(_FAR) * k * k for k, x in enumerate(order)} for order in orders]
+    for shift in range(_SHIFTS):
+        yield [{x: defaults[x] + shift * (k + 1) for k, x in enumerate(order)} for order in orders]
+
+
+def _solved(net: Net, measures: Mapping[str, Expression], kept: Sequence[str], scope: Callable[[], Scope]) -> EverySize:
+    """In the case of large sizes if that holds the defaults; or else in the nearest that is not narrow."""
+    first = scope()
+    defaults = {first.symbols[name]: _default(first, first.symbols[name]) for name in kept}
+    fallback: list[_Read | SymspnError] = []
+    for stage, witnesses in enumerate(_witnesses(defaults)):
+        fitting = []
+        for witness in witnesses:
+            try:
+                read = _Read(Reading(net, scope(), Case(witness)), measures)
+            except SymspnError as error:
+                fallback.append(error)
+                continue
+            fallback.append(read)
+            if not read.case.is_narrow and (stage or read.case.covers(defaults)):
+                fitting.append(read.solved())
+        if fitting:
+            return max(fitting, key=lambda x: len(sp.Tuple(*x.formulas.values()).free_symbols))
+    if isinstance(fallback[0], SymspnError):
+        raise fallback[0]
+    return fallback[0].solved()
+
+
+class _Read:
+    """A net that has been shown to be a birth-death chain in one case, as far as its measures need."""
+
+    def __init__(self, reading: Reading, measures: Mapping[str, Expression]) -> None:
+        self.case = reading.case
+        self._scope = reading.scope
+        self._measures = Measures.of(measures, reading.scope)
+        self._solutions: dict[sp.Dummy, Solution] = {
+            unknown: solution(reading, primitive) for primitive, unknown in self._measures.unknowns.items()
+        }
+
+    def solved(self) -> EverySize:
+        values = {unknown: shortest(solve(self._is_not_one)) for unknown, solve in self._solutions.items()}
+        formulas = {}
+        for name, formula in self._measures.formulas.items():
+            whole = formula.xreplace(values)
+            if whole.has(sp.nan, sp.zoo):
+                with located("measures", name):
+                    raise ModelError("it has no value: it divides by 0, or takes one infinite time from another")
+            whole = with_named_indices(whole, self._scope.definitions)
+            formulas[name] = whole if formula.is_Symbol else shortest([whole])
+        return EverySize(formulas, self._scope, self.case)
+
+    def _is_not_one(self, ratio: sp.Expr) -> bool:
+        """A sum is not folded if its ratio is 1 at the defaults."""
+        if self._scope.default_sign(ratio - 1) == 0:
+            return False
+        if ratio.free_symbols:
+            self._scope.assume(sp.Ne(*sorted(sp.fraction(sp.together(ratio)), key=lambda x: (x.is_number, str(x)))))
+        return True

@@ -1,0 +1,222 @@
+"""The rules of `statespace.semantics`, in a marking whose tokens are linear in the sizes and in a step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import sympy as sp
+
+from symspn.errors import located, shorten
+from symspn.model.arithmetic import calculate
+from symspn.model.checks import yielding_order
+from symspn.model.distributions import Exp
+from symspn.model.expression import COMPARISONS, Expression
+from symspn.model.grammar import expression
+from symspn.model.net import Net, Transition
+from symspn.model.scope import Scope
+from symspn.symbolic.sizes.case import STEP, Case, no_formula
+
+Tokens: TypeAlias = tuple[sp.Expr, ...]
+_LONGEST_CASCADE = 12  # immediate firings in a row; a limit on work
+
+
+@dataclass(frozen=True)
+class Move:
+    """A timed firing and the immediate ones after it, each with the marking before it."""
+
+    rate: sp.Expr
+    target: Tokens
+    firings: tuple[tuple[str, Tokens], ...]
+
+
+class Reading:
+    """A Markovian net, read in one `case` of its sizes. Other parameters in a comparison with tokens fix its shape."""
+
+    def __init__(self, net: Net, scope: Scope, case: Case) -> None:
+        self.net = net
+        self.scope = scope
+        self.case = case
+        self._places = {name: index for index, name in enumerate(net.places)}
+        self._whole = {STEP, *case.witness}
+        self._order = yielding_order(net)
+
+    def initial(self) -> Tokens:
+        return tuple(self._count(node, ()) for node in self.net.places.values())
+
+    def value(self, node: Expression, tokens: Tokens) -> sp.Expr:
+        if node.operator in ("name", "tokens") and node.value in self._places:
+            return tokens[self._places[node.value]]
+        if not node.operands:
+            definition = self.scope.definitions.get(node.value) if node.operator == "name" else None
+            if definition is not None and definition.names and node.value not in self.scope.symbols:
+                self.scope.used.setdefault(node.value, self.value(definition, ()))
+            return self.scope.value(node)
+        operation = node.value if node.operator == "call" else node.operator
+        if operation == "if":
+            return self.value(node.operands[1 if self.holds(node.operands[0], tokens) else 2], tokens)
+        if operation in ("and", "or", "not"):
+            truths = (self.holds(operand, tokens) for operand in node.operands)
+            return sp.Integer(int(all(truths) if operation == "and" else any(truths) == (operation == "or")))
+        return self._applied(operation, [self.value(operand, tokens) for operand in node.operands])
+
+    def holds(self, node: Expression, tokens: Tokens) -> bool:
+        return self._compare("!=", self.value(node, tokens), sp.S.Zero)
+
+    def is_same(self, tokens: Tokens, others: Tokens) -> bool:
+        return all(self._compare("==", a, b) for a, b in zip(tokens, others, strict=True))
+
+    def _applied(self, operation: str, operands: list[sp.Expr]) -> sp.Expr:
+        if not any(operand.free_symbols & self._whole for operand in operands):
+            return self.scope.apply(operation, operands)
+        if operation in COMPARISONS:
+            return sp.Integer(int(self._compare(operation, *operands)))
+        if operation in ("min", "max", "abs"):
+            best, *others = [operands[0], -operands[0]] if operation == "abs" else operands
+            for other in others:
+                best = best if self._compare("<=" if operation == "min" else ">=", best, other) else other
+            return best
+        if operation in ("floor", "ceil", "mod"):
+            if operation != "mod" and self.case.is_whole(operands[0]):
+                return operands[0]
+            raise no_formula(f"{operation}(...) of the tokens or of a size does not repeat from level to level")
+        return calculate(operation, operands)
+
+    def _compare(self, operator: str, left: sp.Expr, right: sp.Expr) -> bool:
+        difference = sp.expand(left - right)
+        if not difference.free_symbols & self._whole or difference.has(sp.oo, -sp.oo):
+            sides = [side.xreplace(dict.fromkeys(self._whole, sp.S.One)) for side in (difference, sp.S.Zero)]
+            return bool(self.scope.apply(operator, sides))
+        self._fix_others(difference)
+        top, bottom = sp.fraction(sp.together(difference))
+        if not (bottom.is_positive and self.case.is_linear(top)):
+            raise no_formula("a comparison is not linear in the tokens and the sizes")
+        if operator in ("==", "!="):
+            # The side that excludes equality at once goes first, since the other would end a run needlessly.
+            top = -top if top.xreplace(self.case.witness | {STEP: 0}) > 0 else top
+            return (self.case.is_nonnegative(top) and self.case.is_nonnegative(-top)) == (operator == "==")
+        top = top if operator in (">", ">=") else -top
+        return self.case.is_positive(top) if operator in ("<", ">") else self.case.is_nonnegative(top)
+
+    def _fix_others(self, value: sp.Expr) -> None:
+        self.scope.number(sp.Add(*(value.free_symbols - self._whole)))
+
+    def _count(self, node: Expression, tokens: Tokens) -> sp.Expr:
+        count = sp.expand(self.value(node, tokens))
+        self._fix_others(count)
+        if count is not sp.oo and not (self.case.is_whole(count) and self.case.is_nonnegative(count)):
+            raise no_formula(f"{shorten(node)} is not a whole number, 0 or more, at every size")
+        return count
+
+    def _sign(self, value: sp.Expr, may_rewrite: bool = True) -> int | None:
+        """1 or 0; or None unless the value is shown not to be negative."""
+        if not value.free_symbols & self._whole:
+            return None if self.scope.default_sign(value) == -1 else int(self.scope.is_active(value, "a rate"))
+        if value.is_positive:
+            return 1
+        if self.case.is_linear(value):
+            return 1 if self.case.is_positive(value) else 0 if self.case.is_nonnegative(value) else None
+        if value.is_Pow:
+            sign = self._sign(value.base)
+            return sign if sign or value.exp.is_positive else None
+        if value.is_Mul or value.is_Add:
+            signs = [sign for part in value.args if (sign := self._sign(part)) is not None]
+            if len(signs) == len(value.args):
+                return min(signs) if value.is_Mul else max(signs)
+        if not may_rewrite:
+            return None
+        factors = sp.Mul.make_args(sp.factor(value))
+        if factors[0].is_negative and (turned := next((x for x in factors if x.is_Add), None)) is not None:
+            factors = (-factors[0], *(-x if x is turned else x for x in factors[1:]))
+        return self._sign(sp.Mul(*factors), may_rewrite=False) if len(factors) > 1 and value.is_Add else None
+
+    def _pace(self, transition: Transition, tokens: Tokens) -> sp.Expr:
+        """Its rate or weight; 0 unless its arcs and its guard enable it."""
+        if transition.guard is not None and not self._guard_holds(transition, tokens):
+            return sp.S.Zero
+        inputs = self._arcs(transition.input, tokens)
+        if not all(self._compare(">=", tokens[place], count) for place, count in inputs.items()):
+            return sp.S.Zero
+        for place, count in self._arcs(transition.inhibit, tokens).items():
+            if self._compare(">=", tokens[place], count) and self._compare(">", count, sp.S.Zero):
+                return sp.S.Zero
+        factors = [transition.weight]
+        if isinstance(transition.delay, Exp):
+            factors = [expression(transition.delay.rate), transition.speed]
+        pace = sp.Mul(*(self.value(factor, tokens) for factor in factors if factor is not None))
+        sign = self._sign(pace)
+        if sign is None:
+            raise no_formula("its rate or weight is not shown to stay at or above 0; write it with max(..., 0)")
+        return pace * self._busy_servers(transition, inputs, tokens) if sign else sp.S.Zero
+
+    def _guard_holds(self, transition: Transition, tokens: Tokens) -> bool:
+        """As in the semantics, a guard is read only where the arcs of a fixed multiplicity allow the firing."""
+        assert transition.guard is not None
+        fixed = {place: node for place, node in transition.input.items() if not node.names & self._places.keys()}
+        is_fed = all(self._compare(">=", tokens[place], count) for place, count in self._arcs(fixed, tokens).items())
+        return is_fed and self.holds(transition.guard, tokens)
+
+    def _arcs(self, arcs: Mapping[str, Expression], tokens: Tokens) -> dict[int, sp.Expr]:
+        return {self._places[place]: self._count(node, tokens) for place, node in arcs.items()}
+
+    def _busy_servers(self, transition: Transition, inputs: Mapping[int, sp.Expr], tokens: Tokens) -> sp.Expr:
+        servers = sp.S.One if transition.servers is None else self._count(transition.servers, tokens)
+        if servers == 1:
+            return servers
+        if not self._compare(">=", servers, sp.S.One):
+            raise no_formula("it has no server")
+        degrees = [self._applied("floor", [tokens[place] / count]) for place, count in inputs.items() if count != 0]
+        return self._applied("min", [*degrees, servers])
+
+    def _paces(self, tokens: Tokens, immediate: bool) -> dict[str, sp.Expr]:
+        """Of the enabled transitions of one kind."""
+        paces: dict[str, sp.Expr] = {}
+        transitions = self.net.transitions
+        yielded_to = {name for transition in transitions.values() for name in transition.yields_to}
+        for name in self._order:
+            transition = transitions[name]
+            is_wanted = transition.is_immediate == immediate or name in yielded_to
+            if is_wanted and not paces.keys() & transition.yields_to:
+                with located("transitions", name):
+                    if (pace := self._pace(transition, tokens)) != 0:
+                        paces[name] = pace
+        return {name: pace for name, pace in paces.items() if transitions[name].is_immediate == immediate}
+
+    def _fired(self, name: str, tokens: Tokens) -> Tokens:
+        transition = self.net.transitions[name]
+        with located("transitions", name):
+            taken = self._arcs(transition.input, tokens)
+            given = self._arcs(transition.output, tokens)
+            moved = tuple(count - taken.get(place, 0) + given.get(place, 0) for place, count in enumerate(tokens))
+            updates = self._arcs(transition.update, moved)
+        return tuple(updates.get(place, count) for place, count in enumerate(moved))
+
+    def moves(self, tokens: Tokens) -> list[Move]:
+        """From a tangible marking to the next ones."""
+        paces = self._paces(tokens, immediate=False)
+        timed = [Move(rate, self._fired(name, tokens), ((name, tokens),)) for name, rate in paces.items()]
+        return [end for move in timed for end in self.settled(move)]
+
+    def settled(self, move: Move) -> list[Move]:
+        """The move, followed through the immediate firings."""
+        tokens = move.target
+        weights = self._paces(tokens, immediate=True)
+        if not weights:
+            return [move]
+        if len(move.firings) > _LONGEST_CASCADE:
+            raise no_formula("immediate transitions fire in a loop, or as many times in a row as the size")
+        transitions = {name: self.net.transitions[name] for name in weights}
+        ranks = {name: self._priority(transition) for name, transition in transitions.items()}
+        rivals = [name for name in weights if ranks[name] == max(ranks.values())]
+        if len({transitions[name].weight_class for name in rivals}) > 1:
+            raise no_formula("immediate transitions of several weight classes are enabled together")
+        total = sp.Add(*(weights[name] for name in rivals))
+        branches = (
+            Move(move.rate * (weights[name] / total), self._fired(name, tokens), (*move.firings, (name, tokens)))
+            for name in rivals
+        )
+        return [end for branch in branches for end in self.settled(branch)]
+
+    def _priority(self, transition: Transition) -> sp.Expr:
+        return sp.S.Zero if transition.priority is None else self.scope.number(self.value(transition.priority, ()))
