@@ -269,7 +269,7 @@ def formula(
         How many terms of the series, not counting those that are 0.
     keep : str or list, optional
         Parameters that fix the net's size, such as a capacity, and are to stay symbols. The net must be a
-        birth-death chain. The formulas may then hold `Sum` and `Product`.
+        birth-death chain, or have levels of a few phases that repeat. The formulas may then hold `Sum` and `Product`.
 
     Returns
     -------
@@ -294,7 +294,7 @@ def formula(
         if keep is not None:
             if series is not None or terms is not None:
                 raise ModelError("--keep does not go with --series or --terms; leave one of them out")
-            return _for_every_size(net, values, chosen, keep)
+            return _for_every_size(net, values, chosen, keep, budget)
         if series is not None:
             job = partial(_expanded, series=series, terms=count_of(terms), budget=budget)
             return symbolically(net, values, chosen, job)
@@ -341,15 +341,15 @@ def _expanded(plain: Problem, series: Variables, terms: int, budget: float | Non
     )
 
 
-def _for_every_size(net: Net, values: Values, measures: Mapping[str, Expression], keep: Sizes) -> Formula:
+def _for_every_size(
+    net: Net, values: Values, measures: Mapping[str, Expression], keep: Sizes, budget: float | None
+) -> Formula:
     from symspn.analysis.kept import every_size
-    from symspn.analysis.steady import steady_state
 
     given = parsed_values(values)
     net = with_new_symbols(net, measures, given)
-    found = every_size(net, given, measures, keep)
-    found.check(lambda point: steady_state(net, values=given | point, measures=measures))
-    problem = symbolically(net, given | found.examples()[0], measures, lambda problem: problem)
+    found = every_size(net, given, measures, keep, budget)
+    problem = symbolically(net, given | found.examples()[-1], measures, lambda problem: problem)
     scope = found.scope
     own = {symbol: problem.names.own_symbols.get(name, symbol) for name, symbol in scope.symbols.items()}
     fixed = {name: x for name, x in scope.used.items() if name not in scope.symbols and (name in given or x.is_number)}

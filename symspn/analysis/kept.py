@@ -11,17 +11,23 @@ from typing import TypeAlias
 
 import sympy as sp
 
-from symspn.calculus.finite_sums import value_of
+from symspn.analysis.attempts import symbolically
+from symspn.analysis.derivation import Derivation
+from symspn.analysis.reductions.forms import closed_forms
+from symspn.analysis.steady import steady_state
+from symspn.calculus.budget import DEFAULT_BUDGET, Budget
+from symspn.calculus.finite_sums import is_value, value_of
 from symspn.errors import ModelError, SymspnError, located, quoted, unknown
 from symspn.model.checks import Names
 from symspn.model.expression import INFINITIES, Expression, number
 from symspn.model.measures import Measures
 from symspn.model.net import Net
-from symspn.model.scope import Scope, ShapeParametersError, holds
+from symspn.model.scope import Scope, ShapeParametersError, holds, is_on_edge
 from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import text
-from symspn.symbolic.sizes.birth_death import Solution, solution
+from symspn.symbolic.sizes.birth_death import Solution
 from symspn.symbolic.sizes.case import Case, no_formula
+from symspn.symbolic.sizes.primitives import solution
 from symspn.symbolic.sizes.reading import Reading
 from symspn.symbolic.sizes.writing import shortest, with_named_indices
 
@@ -34,6 +40,7 @@ _FREE_SIZE = 8  # stands for the default of a size that has none
 _FAR = 10**6  # times the defaults is past the constants of a net
 _SHIFTS = 4  # how far from the defaults a wider case is looked for
 _CHECKED_SPAN = 7  # the sizes of the check are within this of 1 or of the defaults
+_ROUNDING = 1e-12  # absolute; what a measure that is 0 may be off by
 _AGREEMENT = 1e-7  # relative; the exact methods aim at 1e-10, and at six digits of a tiny value
 
 
@@ -44,12 +51,14 @@ class EverySize:
     formulas: dict[str, sp.Expr]
     scope: Scope
     case: Case
+    solve: Solver
 
     @property
     def conditions(self) -> list[sp.Basic]:
         return [*self.case.conditions(), *self.scope.conditions]
 
     def evaluated(self, names: Sequence[str], values: Values) -> dict[str, float]:
+        """On the edge of a condition, as where a rate is 0, the net is solved anew."""
         given = parsed_values(values)
         scope = self.scope
         for name in given.keys() - scope.symbols.keys():
@@ -65,8 +74,11 @@ class EverySize:
             numbers.whole(point[size], size.name)
         conditions = [*(sign for sign in scope.signs() if sign.lhs in point), *self.conditions]
         broken = [condition for condition in conditions if not holds(condition, point)]
-        for condition in (condition for condition in broken if not isinstance(condition, sp.Ne)):
+        for condition in (condition for condition in broken if not is_on_edge(condition, point)):
             raise ModelError(f"the formula holds only where {text.plain(condition)}; for these values use steady_state")
+        if not all(isinstance(condition, sp.Ne) for condition in broken):
+            solved = self.solve(given)
+            return {name: solved[name] for name in names}
         return {name: value_of(self.formulas[name], point, is_singular=bool(broken)) for name in names}
 
     def examples(self) -> list[dict[str, Expression]]:
@@ -83,25 +95,51 @@ class EverySize:
         picked = [covered[k] for k in sorted({0, len(covered) // 2, len(covered) - 1})]
         return [{size.name: number(value) for size, value in point.items()} for point in picked]
 
-    def check(self, solve: Solver) -> None:
+    def check(self) -> None:
         """The last guard: the formulas agree with the ordinary solution at a few small sizes."""
         scope = self.scope
-        free = [name for name, symbol in scope.symbols.items() if symbol not in scope.defaults]
-        # Any values serve for the free parameters. These are below 1, as a probability must be.
-        others = {name: number(Fraction(2, 2 * k + 5)) for k, name in enumerate(free)}
+        # A rate that is 0 by default is taken to be positive in the formula.
+        free = [name for name, x in scope.symbols.items() if not scope.defaults.get(x) and x not in self.case.witness]
+        others = {name: number(_arbitrary(k)) for k, name in enumerate(free)}
         for sizes in self.examples():
             where = ", ".join(f"{name} = {value}" for name, value in sizes.items())
             try:
-                expected = solve(others | sizes)
+                expected = self.solve(others | sizes)
                 found = self.evaluated(list(self.formulas), others | sizes)
             except SymspnError as error:
                 raise no_formula(f"it cannot be checked at {where}, since {error.cause}") from None
             for name, value in found.items():
-                if not math.isclose(value, expected[name], rel_tol=_AGREEMENT, abs_tol=1e-12):
+                if not math.isclose(value, expected[name], rel_tol=_AGREEMENT, abs_tol=_ROUNDING):
                     raise no_formula(f"the one found for '{name}' differs from the net's own solution at {where}")
 
+    def widen(self, exact: Callable[[Mapping[str, Expression]], Mapping[str, sp.Expr]]) -> None:
+        """The proof needs room between the two ends of a net. Each smaller size is solved by itself, in exact numbers.
 
-def every_size(net: Net, given: Mapping[str, Expression], measures: Mapping[str, Expression], keep: Sizes) -> EverySize:
+        Two algebraic functions that agree at a point with no relation to the net are taken to be the same.
+        """
+        [size, *others] = self.case.witness
+        symbols = self.scope.symbols.values()
+        while not others and 1 < (least := self.case.least(size)) <= _CHECKED_SPAN:
+            point = {x: sp.Rational(_arbitrary(k)) for k, x in enumerate(symbols)} | {size: sp.Integer(least - 1)}
+            if not all(holds(condition, point) for condition in self.scope.conditions):
+                return
+            try:
+                expected = exact({x.name: number(Fraction(value.p, value.q)) for x, value in point.items()})
+                if not all(is_value(formula, point, expected[name]) for name, formula in self.formulas.items()):
+                    return
+            except SymspnError:
+                return
+            self.case.admit(size, least - 1)
+
+
+def _arbitrary(k: int) -> Fraction:
+    """Values between 0 and 1, as a probability needs, with no simple relation to one another."""
+    return Fraction(int(sp.prime(30 + 7 * k)), int(sp.prime(61 + 17 * k)))
+
+
+def every_size(
+    net: Net, given: Mapping[str, Expression], measures: Mapping[str, Expression], keep: Sizes, budget: float | None
+) -> EverySize:
     """As in `symbolically`, the other parameters are symbols unless they have a value or fix the net's shape."""
     names = Names(net, measures, given)
     parameters = names.parameters
@@ -112,9 +150,21 @@ def every_size(net: Net, given: Mapping[str, Expression], measures: Mapping[str,
         for name, default in parameters.items()
         if default is None or name in kept or not (name in given or default.names & {*parameters, *INFINITIES})
     ]
+
+    def solve(values: Mapping[str, Expression]) -> Mapping[str, float]:
+        return steady_state(net, values={**given, **values}, measures=measures)
+
+    def exact(values: Mapping[str, Expression]) -> Mapping[str, sp.Expr]:
+        return symbolically(net, {**given, **values}, measures, lambda x: closed_forms(Derivation(x, budget)))
+
+    def read(witness: Mapping[sp.Symbol, int]) -> _Read:
+        return _Read(Reading(net, _scope(names, symbolic, kept), Case(witness)), measures, budget, solve)
+
     while True:
         try:
-            return _solved(net, measures, kept, lambda: _scope(names, symbolic, kept))  # noqa: B023
+            scope = _scope(names, symbolic, kept)
+            found = _solved({scope.symbols[name]: _default(scope, scope.symbols[name]) for name in kept}, read)
+            break
         except ShapeParametersError as shape:
             if not (fixed := sorted(shape.names - {*kept})):
                 raise no_formula(f"a measure or a priority needs a number for {quoted(sorted(shape.names))}") from None
@@ -123,6 +173,9 @@ def every_size(net: Net, given: Mapping[str, Expression], measures: Mapping[str,
                     f"'{name}' fixes the shape of the net too; use --set {name}=VALUE, or --keep {name}"
                 ) from None
             symbolic = [name for name in symbolic if name not in fixed]
+    found.check()
+    found.widen(exact)
+    return found
 
 
 def _kept(keep: Sizes, parameters: Mapping[str, Expression | None]) -> list[str]:
@@ -171,16 +224,14 @@ def _witnesses(defaults: Mapping[sp.Symbol, int]) -> Iterator[list[dict[sp.Symbo
         yield [{x: defaults[x] + shift * (k + 1) for k, x in enumerate(order)} for order in orders]
 
 
-def _solved(net: Net, measures: Mapping[str, Expression], kept: Sequence[str], scope: Callable[[], Scope]) -> EverySize:
+def _solved(defaults: Mapping[sp.Symbol, int], read_at: Callable[[Mapping[sp.Symbol, int]], _Read]) -> EverySize:
     """In the case of large sizes if that holds the defaults; or else in the nearest that is not narrow."""
-    first = scope()
-    defaults = {first.symbols[name]: _default(first, first.symbols[name]) for name in kept}
     fallback: list[_Read | SymspnError] = []
     for stage, witnesses in enumerate(_witnesses(defaults)):
         fitting = []
         for witness in witnesses:
             try:
-                read = _Read(Reading(net, scope(), Case(witness)), measures)
+                read = read_at(witness)
             except SymspnError as error:
                 fallback.append(error)
                 continue
@@ -195,14 +246,18 @@ def _solved(net: Net, measures: Mapping[str, Expression], kept: Sequence[str], s
 
 
 class _Read:
-    """A net that has been shown to be a birth-death chain in one case, as far as its measures need."""
+    """A net that has been read in one case, as far as its measures need; the algebra is still to do."""
 
-    def __init__(self, reading: Reading, measures: Mapping[str, Expression]) -> None:
+    def __init__(
+        self, reading: Reading, measures: Mapping[str, Expression], budget: float | None, solve: Solver
+    ) -> None:
         self.case = reading.case
+        self._solve = solve
+        work = Budget(DEFAULT_BUDGET if budget is None else budget)
         self._scope = reading.scope
         self._measures = Measures.of(measures, reading.scope)
         self._solutions: dict[sp.Dummy, Solution] = {
-            unknown: solution(reading, primitive) for primitive, unknown in self._measures.unknowns.items()
+            unknown: solution(reading, primitive, work) for primitive, unknown in self._measures.unknowns.items()
         }
 
     def solved(self) -> EverySize:
@@ -215,7 +270,7 @@ class _Read:
                     raise ModelError("it has no value: it divides by 0, or takes one infinite time from another")
             whole = with_named_indices(whole, self._scope.definitions)
             formulas[name] = whole if formula.is_Symbol else shortest([whole])
-        return EverySize(formulas, self._scope, self.case)
+        return EverySize(formulas, self._scope, self.case, self._solve)
 
     def _is_not_one(self, ratio: sp.Expr) -> bool:
         """A sum is not folded if its ratio is 1 at the defaults."""

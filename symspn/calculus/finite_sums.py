@@ -21,25 +21,52 @@ _FUNCTIONS = {sp.factorial: mp.factorial, sp.binomial: mp.binomial, sp.exp: mp.e
 
 
 def value_of(formula: sp.Expr, point: Mapping[sp.Symbol, sp.Expr], is_singular: bool) -> float:
-    """The precision rises until the value settles. At a removable singularity it is taken beside the point."""
+    """At a removable singularity it is taken beside the point. So it is at one that is met unforeseen."""
+    for is_nudged in (True,) if is_singular else (False, True):
+        if (value := _settled(formula, point, is_nudged)) is not None:
+            return value
+    raise UnsolvableError("the formula has no value at these parameters; use steady_state")
+
+
+def is_value(formula: sp.Expr, point: Mapping[sp.Symbol, sp.Expr], exact: sp.Expr) -> bool:
+    """Whether it has that value at the point itself, to far more digits than chance could give."""
+    if any(_is_reversed(x, point) for x in formula.atoms(sp.Sum, sp.Product)):
+        return False
+    with mp.workdps(_DIGITS[3]):
+        value = _value(formula, {symbol: mp.mpf(x.p) / x.q for symbol, x in point.items()})
+        expected = mp.mpf(sp.N(exact, _DIGITS[3]))
+        return bool(value == expected or abs(value - expected) < mp.mpf(10) ** -_DIGITS[2])
+
+
+def _is_reversed(node: sp.Sum | sp.Product, point: Mapping[sp.Symbol, sp.Expr]) -> bool:
+    """SymPy gives a range that ends before it starts a meaning that a reader would not."""
+    return any((high + 1 - low).xreplace(point).is_negative for _, low, high in node.limits)
+
+
+def _value(formula: sp.Expr, numbers: Mapping[sp.Symbol, Any]) -> Any:
+    try:
+        return mp.re(_Evaluation()(formula, numbers))
+    except (ZeroDivisionError, ValueError):
+        return mp.nan
+
+
+def _settled(formula: sp.Expr, point: Mapping[sp.Symbol, sp.Expr], is_nudged: bool) -> float | None:
+    """The precision rises until two values agree."""
     previous = mp.nan
     for digits in _DIGITS:
         with mp.workdps(digits):
-            nudge = mp.mpf(10) ** -_NUDGE_DIGITS * is_singular
+            nudge = mp.mpf(10) ** -_NUDGE_DIGITS * is_nudged
             numbers = {
                 symbol: mp.mpf(sp.N(value, digits)) * (1 + nudge * mp.sqrt(k + 2))
                 for k, (symbol, value) in enumerate(point.items())
             }
-            try:
-                value = mp.re(_Evaluation()(formula, numbers))
-            except (ZeroDivisionError, ValueError):
-                value = mp.nan
+            value = _value(formula, numbers)
             is_settled = value == previous or abs(value - previous) <= abs(value) / 1e17
             is_zero = digits >= _DIGITS_OF_A_ZERO and float(value) == float(previous) == 0
             if (is_settled and value) or is_zero:
                 return float(value)
             previous = value
-    raise UnsolvableError("the formula has no value at these parameters; use steady_state")
+    return None
 
 
 class _Evaluation:

@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import sympy as sp
 
 _MOST_WRITTEN_OUT = 3  # terms; chosen by eye
 
 
-def product(factor: sp.Expr, index: sp.Symbol, first: sp.Expr, end: sp.Expr) -> sp.Expr:
-    """Of a factor that is positive throughout the range."""
+def product(
+    factor: sp.Expr, index: sp.Symbol, first: sp.Expr, end: sp.Expr, witness: Mapping[sp.Symbol, sp.Expr]
+) -> sp.Expr:
+    """Of a factor whose linear parts keep the signs that they have at the `witness`, a value of each whole symbol."""
     count = sp.expand(end - first)
     if count.is_Integer and count <= 1:
         return gathered(sp.factor(factor.xreplace({index: first}))) if count else sp.S.One
@@ -31,31 +33,26 @@ def product(factor: sp.Expr, index: sp.Symbol, first: sp.Expr, end: sp.Expr) -> 
             constant *= part
         elif not base.has(index):
             folded.append(base ** summed(power, index, first, end))
-        elif power.is_Integer and slope.is_Rational and (monic := sp.expand(base / slope)).is_integer:
-            # Whole numbers that are never 0 keep one sign. A root below the range is told by its form.
-            if (monic.xreplace({index: first}) - 1).is_nonnegative:
+        elif not power.has(index) and slope.is_Rational and (monic := sp.expand(base / slope)).is_integer:
+            if monic.xreplace({index: first}).xreplace(witness) > 0:
                 constant *= slope**power
                 folded.append((_factorial(monic, index, end - 1) / _factorial(monic, index, first - 1)) ** power)
-            elif (-monic.xreplace({index: end - 1}) - 1).is_nonnegative or _falls(monic, index):
+            else:
                 constant *= (-slope) ** power
                 folded.append((_factorial(-monic, index, first) / _factorial(-monic, index, end)) ** power)
-            else:
-                rest *= part
         else:
             rest *= part
     if constant.could_extract_minus_sign() and rest != 1:
         constant, rest = -constant, -rest
     if rest != 1:
         is_inverse = sp.numer(rest) == 1
-        written = sp.Product((1 / rest if is_inverse else rest).xreplace({index: own}), (own, first, end - 1))
+        term = 1 / rest if is_inverse else rest
+        shifted = (
+            sp.Product(sp.factor(term.xreplace({index: own + k})), (own, first - k, end - 1 - k)) for k in (0, 1, first)
+        )
+        written = min(shifted, key=sp.count_ops)
         folded.append(1 / written if is_inverse else written)
     return gathered(sp.Mul(constant**count, *folded))
-
-
-def _falls(monic: sp.Expr, index: sp.Symbol) -> bool:
-    """Whether it is like k − N, which a rate holds as N − k."""
-    root = index - monic
-    return bool(root.is_positive) or any(term.is_positive and term.free_symbols for term in sp.Add.make_args(root))
 
 
 def _factorial(value: sp.Expr, index: sp.Symbol, at: sp.Expr) -> sp.Expr:
@@ -104,7 +101,9 @@ def gathered(term: sp.Expr) -> sp.Expr:
 
 def with_binomials(term: sp.Expr) -> sp.Expr:
     """With 1/(k!·(N − k)!) as binomial(N, k)/N!, where that is shorter."""
-    below = [x.base.args[0] for x in sp.Mul.make_args(term) if x.is_Pow and isinstance(x.base, sp.factorial) and x.exp < 0]
+    below = [
+        x.base.args[0] for x in sp.Mul.make_args(term) if x.is_Pow and isinstance(x.base, sp.factorial) and x.exp < 0
+    ]
     for a, b in itertools.combinations(sorted(below, key=sp.count_ops), 2):
         if (a + b).is_Integer or sp.factorial(a + b) in sp.Mul.make_args(term):
             return term * sp.factorial(a) * sp.factorial(b) * sp.binomial(a + b, a) / sp.factorial(a + b)
@@ -112,7 +111,11 @@ def with_binomials(term: sp.Expr) -> sp.Expr:
 
 
 def summed(
-    term: sp.Expr, index: sp.Symbol, first: sp.Expr, end: sp.Expr, is_not_one: Callable[[sp.Expr], bool] = lambda _: False
+    term: sp.Expr,
+    index: sp.Symbol,
+    first: sp.Expr,
+    end: sp.Expr,
+    is_not_one: Callable[[sp.Expr], bool] = lambda _: False,
 ) -> sp.Expr:
     """`is_not_one` says whether the ratio of a geometric sum may be taken to differ from 1."""
     count = sp.expand(end - first)
@@ -122,7 +125,9 @@ def summed(
         return sp.Add(*(with_binomials(at(term, index, first + k)) for k in range(count)))
     parts = [_split(part, index) for part in _distributed(term, index)]
     if all(rest == 1 for *_, rest in parts) and all(ratio == 1 or is_not_one(ratio) for _, _, ratio, _ in parts):
-        return sp.Add(*(_geometric(power, polynomial, ratio, index, first, end) for power, polynomial, ratio, _ in parts))
+        return sp.Add(
+            *(_geometric(power, polynomial, ratio, index, first, end) for power, polynomial, ratio, _ in parts)
+        )
     if len(parts) == 1 and (closed := _binomial_sum(*parts[0], index, first, end)) is not None:
         return closed
     constant, varying = with_binomials(gathered(term)).as_independent(index, as_Add=False)

@@ -6,18 +6,17 @@ from level n to the next is Σ_{i≤n} w(i) / (up(n)·w(n)).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import sympy as sp
 
 from symspn.calculus.hypergeometric import at, gathered, product, summed
-from symspn.model.expression import Expression
-from symspn.model.primitives import MeanTimeTo, Probability, Throughput
 from symspn.symbolic.sizes.case import no_formula
-from symspn.symbolic.sizes.reading import Move, Reading, Tokens
-from symspn.symbolic.sizes.walk import LEVEL, Run, Target, Walk, not_birth_death, rates_from, walk
+from symspn.symbolic.sizes.reading import Reading, Tokens
+from symspn.symbolic.sizes.walk import LEVEL, NotBirthDeathError, Reward, Run, Target, Walk, rates_from, walk
 
+Witness = Mapping[sp.Symbol, sp.Expr]
 IsNotOne = Callable[[sp.Expr], bool]
 # Gives some equal forms of a primitive. The net has been read by then, and only the algebra is left.
 Solution = Callable[[IsNotOne], list[sp.Expr]]
@@ -32,27 +31,11 @@ class Piece:
     value: sp.Expr
 
 
-def solution(reading: Reading, primitive: Expression) -> Solution:
-    starts = {move.target for move in reading.settled(Move(sp.S.One, reading.initial(), ()))}
-    if len(starts) > 1:
-        raise no_formula("immediate transitions choose the first tangible marking by chance")
-    [start] = starts
-    if MeanTimeTo.matches(primitive):
-        return _passage(reading, start, lambda tokens: reading.holds(primitive.operands[0], tokens))
-
-    def reward(tokens: Tokens, moves: list[Move]) -> sp.Expr:
-        if Probability.matches(primitive):
-            return sp.Integer(int(reading.holds(primitive.operands[0], tokens)))
-        if not Throughput.matches(primitive):
-            return reading.value(primitive.operands[0], tokens)
-        name = primitive.operands[0].value
-        firings = ((move.rate, before) for move in moves for fired, before in move.firings if fired == name)
-        return sp.Add(*(rate * reading.value(Throughput.reward(primitive), before) for rate, before in firings))
-
+def mean(reading: Reading, start: Tokens, reward: Reward) -> Solution:
     bottom = _bottom(reading, start, lambda _: False)
     plain = _recurrent(walk(reading, bottom).runs)
     rewarded = _recurrent(walk(reading, bottom, reward).runs)
-    return lambda is_not_one: _means(plain, rewarded, is_not_one)
+    return lambda is_not_one: _means(plain, rewarded, reading.case.witness, is_not_one)
 
 
 def _bottom(reading: Reading, start: Tokens, target: Target) -> Tokens:
@@ -62,11 +45,11 @@ def _bottom(reading: Reading, start: Tokens, target: Target) -> Tokens:
     if len(neighbours) < 2:
         return start
     if len(neighbours) > 2:
-        raise not_birth_death()
+        raise NotBirthDeathError
     walks = [walk(reading, start, target=target, behind=behind) for behind in neighbours]
     ends = [x for x in walks if not x.is_stopped and all(run.down != 0 for run in x.runs)]
     if not ends:
-        raise no_formula("the chain can be absorbed, or meet its target, on both sides of its start")
+        raise NotBirthDeathError
     return min(ends, key=lambda x: len(x.runs[-1].end.free_symbols)).last
 
 
@@ -104,33 +87,34 @@ def _is_equal(a: sp.Expr, b: sp.Expr) -> bool:
     return bool(a == b or sp.expand(a - b) == 0 or (b != 0 and gathered(a / b) == 1))
 
 
-def _products(pieces: list[Piece], shift: int) -> list[sp.Expr]:
+def _products(pieces: list[Piece], shift: int, witness: Witness) -> list[sp.Expr]:
     """On each piece, the product of the values at all levels before LEVEL + shift."""
     found: list[sp.Expr] = []
     before = sp.S.One
     ends = [piece.end for piece in pieces]
     for whole in _merged(pieces):
-        partial = before * product(whole.value, LEVEL, whole.first, LEVEL + shift)
+        partial = before * product(whole.value, LEVEL, whole.first, LEVEL + shift, witness)
         if whole.end - whole.first == 1:
-            partial = before * product(whole.value, LEVEL, whole.first, whole.first + shift)
+            partial = before * product(whole.value, LEVEL, whole.first, whole.first + shift, witness)
         found += [partial] * (ends.index(whole.end) + 1 - len(found))
-        before *= product(whole.value, LEVEL, whole.first, whole.end)
+        before *= product(whole.value, LEVEL, whole.first, whole.end, witness)
     return found
 
 
-def _weights(runs: list[Run]) -> list[sp.Expr]:
+def _weights(runs: list[Run], witness: Witness) -> list[sp.Expr]:
     """On each run. The rates up and down are multiplied apart, since the run before may be empty."""
     rising = runs if runs[-1].up != 0 else runs[:-1]
-    ups = _products([Piece(run.first, run.end, run.up) for run in rising], 0)
+    ups = _products([Piece(run.first, run.end, run.up) for run in rising], 0, witness)
     if rising is not runs:
-        ups.append(_whole(rising))
-    downs = [sp.S.One, *_products([Piece(run.first, run.end, run.down) for run in runs[1:]], 1)]
-    return [gathered(up / down) for up, down in zip(ups, downs, strict=True)]
+        ups.append(_whole(rising, witness))
+    downs = [sp.S.One, *_products([Piece(run.first, run.end, run.down) for run in runs[1:]], 1, witness)]
+    levels = (run.first if run.end - run.first == 1 else LEVEL for run in runs)
+    return [at(up / down, LEVEL, level) for up, down, level in zip(ups, downs, levels, strict=True)]
 
 
-def _whole(runs: list[Run]) -> sp.Expr:
+def _whole(runs: list[Run], witness: Witness) -> sp.Expr:
     pieces = _merged(Piece(run.first, run.end, run.up) for run in runs)
-    return sp.Mul(*(product(piece.value, LEVEL, piece.first, piece.end) for piece in pieces))
+    return sp.Mul(*(product(piece.value, LEVEL, piece.first, piece.end, witness) for piece in pieces))
 
 
 def _total(runs: list[Run], terms: Iterable[sp.Expr], is_not_one: IsNotOne) -> sp.Expr:
@@ -138,45 +122,47 @@ def _total(runs: list[Run], terms: Iterable[sp.Expr], is_not_one: IsNotOne) -> s
     return sp.Add(*(summed(piece.value, LEVEL, piece.first, piece.end, is_not_one) for piece in pieces))
 
 
-def _means(plain: list[Run], runs: list[Run], is_not_one: IsNotOne) -> list[sp.Expr]:
+def _means(plain: list[Run], runs: list[Run], witness: Witness, is_not_one: IsNotOne) -> list[sp.Expr]:
     """The mean reward; and as a constant less the mean of what the reward lacks of it, as in λ·(1 − loss)."""
-    norm = _total(plain, _weights(plain), is_not_one)
-    weights = _weights(runs)
+    norm = _total(plain, _weights(plain, witness), is_not_one)
+    weights = _weights(runs, witness)
     constants = [run.reward for run in runs if run.reward != 0 and not run.reward.has(LEVEL)]
     forms = []
     for constant in dict.fromkeys([sp.S.Zero, *constants[:1], *constants[-1:]]):
-        scale = constant or sp.S.One
         rewards = [sp.factor(1 - run.reward / constant if constant else run.reward) for run in runs]
-        mean = _total(runs, (r * w for r, w in zip(rewards, weights, strict=True)), is_not_one) / norm
-        forms.append(scale * (1 - mean) if constant else mean)
+        share = _total(runs, (r * w for r, w in zip(rewards, weights, strict=True)), is_not_one) / norm
+        forms.append(constant * (1 - share) if constant else share)
     return forms
 
 
-def _passage(reading: Reading, start: Tokens, target: Target) -> Solution:
+def passage(reading: Reading, start: Tokens, target: Target) -> Solution:
     """From inside the line, it is the time from the bottom less the time from there to the start."""
     bottom = _bottom(reading, start, target)
     whole = walk(reading, bottom, target=target)
     if not whole.is_stopped:
         return lambda _: [sp.oo]
+    witness = reading.case.witness
     before = Walk([], start, is_stopped=True)
     if bottom != start:
         before = walk(reading, bottom, target=lambda tokens: reading.is_same(tokens, start))
-    return lambda is_not_one: [_time(whole.runs, is_not_one) - _time(before.runs, is_not_one)]
+    return lambda is_not_one: [_time(whole.runs, witness, is_not_one) - _time(before.runs, witness, is_not_one)]
 
 
-def _time(runs: list[Run], is_not_one: IsNotOne) -> sp.Expr:
+def _time(runs: list[Run], witness: Witness, is_not_one: IsNotOne) -> sp.Expr:
     """The mean time to climb all the runs."""
     if all(run.down == 0 for run in runs):
         return _total(runs, (1 / sp.factor(run.up) for run in runs), is_not_one)
     if any(run.down == 0 for run in runs[1:]):
         raise no_formula("some levels before the target have a way back and others have none")
-    weights = _weights(runs)
+    weights = _weights(runs, witness)
     pieces = _merged(Piece(run.first, run.end, weight) for run, weight in zip(runs, weights, strict=True))
     ends = [run.end for run in runs]
     times: list[sp.Expr] = []
     below = sp.S.Zero
     for piece in pieces:
         mass = below + summed(piece.value, LEVEL, piece.first, LEVEL + 1, is_not_one)
-        times += [mass / gathered(sp.factor(run.up) * piece.value) for run in runs[len(times) : ends.index(piece.end) + 1]]
+        times += [
+            mass / gathered(sp.factor(run.up) * piece.value) for run in runs[len(times) : ends.index(piece.end) + 1]
+        ]
         below += summed(piece.value, LEVEL, piece.first, piece.end, is_not_one)
     return _total(runs, times, is_not_one)

@@ -35,8 +35,18 @@ class Case:
     def trial(self) -> Iterator[None]:
         """Forget the conditions that arise inside."""
         saved = dict(self._least)
-        yield
-        self._least = saved
+        try:
+            yield
+        finally:
+            self._least = saved
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Forget them only if it fails."""
+        with self.trial():
+            yield
+            reached = self._least
+        self._least = reached
 
     def is_linear(self, value: sp.Expr) -> bool:
         terms = sp.expand(value).as_coefficients_dict()
@@ -69,6 +79,15 @@ class Case:
     def is_positive(self, value: sp.Expr) -> bool:
         return not self.is_nonnegative(-value)
 
+    def leans_positive(self, value: sp.Expr) -> bool:
+        """Whether a value is ≥ 0 or else ≤ 0, where either answer serves at 0. A tie goes to the steps that follow."""
+        slope = sp.expand(value).coeff(STEP)
+        if slope != 0:
+            return self.is_nonnegative(value) if slope > 0 else self.is_positive(value)
+        holds = bool(value.xreplace(self.witness) >= 0)
+        self.require(value if holds else -value)
+        return holds
+
     def _end_at(self, length: sp.Expr) -> None:
         self.require(length)
         if self.length is None or (self.length - length).xreplace(self.witness) > 0:
@@ -88,6 +107,13 @@ class Case:
             scale, combination = moving.primitive()
             least = sp.floor(-constant / scale) + 1 if strict else sp.ceiling(-constant / scale)
             self._least[combination] = max(least, self._least.get(combination, least))
+
+    def admit(self, size: sp.Symbol, least: int) -> None:
+        """Lower the bound on a size, where the formulas have been shown to hold by other means."""
+        self._least[size] = sp.Integer(least)
+
+    def least(self, size: sp.Symbol) -> int:
+        return int(self._least[size])
 
     def covers(self, sizes: Mapping[sp.Symbol, int]) -> bool:
         return all(combination.xreplace(sizes) >= least for combination, least in self._least.items())

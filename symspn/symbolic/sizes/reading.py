@@ -57,12 +57,20 @@ class Reading:
         if operation == "if":
             return self.value(node.operands[1 if self.holds(node.operands[0], tokens) else 2], tokens)
         if operation in ("and", "or", "not"):
-            truths = (self.holds(operand, tokens) for operand in node.operands)
+            # Operands that are the same at every step and size go first, so that the others may not be needed.
+            operands = node.operands
+            plain = [x for x in operands if self._is_plain(x, tokens)]
+            truths = (self.holds(operand, tokens) for operand in (*plain, *operands))
             return sp.Integer(int(all(truths) if operation == "and" else any(truths) == (operation == "or")))
         return self._applied(operation, [self.value(operand, tokens) for operand in node.operands])
 
     def holds(self, node: Expression, tokens: Tokens) -> bool:
         return self._compare("!=", self.value(node, tokens), sp.S.Zero)
+
+    def _is_plain(self, node: Expression, tokens: Tokens) -> bool:
+        """Whether it compares only numbers and places that hold a number."""
+        is_safe = all(part.operator not in ("/", "^", "call") for part in node.walk())
+        return is_safe and all(name in self._places and tokens[self._places[name]].is_Integer for name in node.names)
 
     def is_same(self, tokens: Tokens, others: Tokens) -> bool:
         return all(self._compare("==", a, b) for a, b in zip(tokens, others, strict=True))
@@ -75,7 +83,9 @@ class Reading:
         if operation in ("min", "max", "abs"):
             best, *others = [operands[0], -operands[0]] if operation == "abs" else operands
             for other in others:
-                best = best if self._compare("<=" if operation == "min" else ">=", best, other) else other
+                best = (
+                    best if self._compare("leans", *((other, best) if operation == "min" else (best, other))) else other
+                )
             return best
         if operation in ("floor", "ceil", "mod"):
             if operation != "mod" and self.case.is_whole(operands[0]):
@@ -84,14 +94,17 @@ class Reading:
         return calculate(operation, operands)
 
     def _compare(self, operator: str, left: sp.Expr, right: sp.Expr) -> bool:
+        """The operator "leans" is >=, for a caller to whom the answer at a tie does not matter."""
         difference = sp.expand(left - right)
         if not difference.free_symbols & self._whole or difference.has(sp.oo, -sp.oo):
             sides = [side.xreplace(dict.fromkeys(self._whole, sp.S.One)) for side in (difference, sp.S.Zero)]
-            return bool(self.scope.apply(operator, sides))
+            return bool(self.scope.apply(operator.replace("leans", ">="), sides))
         self._fix_others(difference)
         top, bottom = sp.fraction(sp.together(difference))
         if not (bottom.is_positive and self.case.is_linear(top)):
             raise no_formula("a comparison is not linear in the tokens and the sizes")
+        if operator == "leans":
+            return self.case.leans_positive(top)
         if operator in ("==", "!="):
             # The side that excludes equality at once goes first, since the other would end a run needlessly.
             top = -top if top.xreplace(self.case.witness | {STEP: 0}) > 0 else top
@@ -129,11 +142,11 @@ class Reading:
         factors = sp.Mul.make_args(sp.factor(value))
         if factors[0].is_negative and (turned := next((x for x in factors if x.is_Add), None)) is not None:
             factors = (-factors[0], *(-x if x is turned else x for x in factors[1:]))
-        return self._sign(sp.Mul(*factors), may_rewrite=False) if len(factors) > 1 and value.is_Add else None
+        return self._sign(sp.Mul(*factors), may_rewrite=False) if len(factors) > 1 else None
 
     def _pace(self, transition: Transition, tokens: Tokens) -> sp.Expr:
         """Its rate or weight; 0 unless its arcs and its guard enable it."""
-        if transition.guard is not None and not self._guard_holds(transition, tokens):
+        if self._is_plainly_blocked(transition, tokens) or not self._guard_holds(transition, tokens):
             return sp.S.Zero
         inputs = self._arcs(transition.input, tokens)
         if not all(self._compare(">=", tokens[place], count) for place, count in inputs.items()):
@@ -150,9 +163,24 @@ class Reading:
             raise no_formula("its rate or weight is not shown to stay at or above 0; write it with max(..., 0)")
         return pace * self._busy_servers(transition, inputs, tokens) if sign else sp.S.Zero
 
+    def _is_plainly_blocked(self, transition: Transition, tokens: Tokens) -> bool:
+        """By an arc, at every step and size. Its other conditions then need not end a run."""
+        for arcs, is_input in ((transition.input, True), (transition.inhibit, False)):
+            for place, node in arcs.items():
+                count = tokens[self._places[place]]
+                if (
+                    node.operator == "number"
+                    and node.value
+                    and count.is_Integer
+                    and (int(count) < node.value) == is_input
+                ):
+                    return True
+        return False
+
     def _guard_holds(self, transition: Transition, tokens: Tokens) -> bool:
         """As in the semantics, a guard is read only where the arcs of a fixed multiplicity allow the firing."""
-        assert transition.guard is not None
+        if transition.guard is None:
+            return True
         fixed = {place: node for place, node in transition.input.items() if not node.names & self._places.keys()}
         is_fed = all(self._compare(">=", tokens[place], count) for place, count in self._arcs(fixed, tokens).items())
         return is_fed and self.holds(transition.guard, tokens)

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symspn.errors import UnsolvableError
 from symspn.symbolic.sizes.case import STEP, no_formula
 from symspn.symbolic.sizes.reading import Move, Reading, Tokens
 
@@ -42,11 +41,8 @@ class Walk:
     is_stopped: bool
 
 
-def not_birth_death() -> UnsolvableError:
-    return no_formula(
-        "the markings do not lie in one line with moves to the neighbours only, as those of a birth-death chain do; "
-        "levels with several phases, batches and networks of queues are not covered"
-    )
+class NotBirthDeathError(Exception):
+    """The markings do not lie in one line with moves to the neighbours only."""
 
 
 def walk(
@@ -62,9 +58,9 @@ def walk(
     for _ in range(_MOST_RUNS):
         level = runs[-1].end if runs else sp.S.Zero
         if behind is not None and (run := _run(reading, here, behind, level, reward, target)):
-            direction = _plus(here, behind, -1)
-            here = _plus(here, direction, run.end - run.first)
-            behind = _plus(here, direction, -1)
+            direction = plus(here, behind, -1)
+            here = plus(here, direction, run.end - run.first)
+            behind = plus(here, direction, -1)
             runs.append(run)
             continue
         if target(here):
@@ -73,13 +69,13 @@ def walk(
         rates = rates_from(here, moves)
         down = sp.S.Zero if behind is None else rates.pop(behind, sp.S.Zero)
         if len(rates) > 1:
-            raise not_birth_death()
+            raise NotBirthDeathError
         runs.append(Run(level, level + 1, sp.Add(*rates.values()), down, reward(here, moves)))
         if not rates:
             return Walk(runs, here, is_stopped=False)
         behind = here
         [here] = rates
-    raise not_birth_death()
+    raise NotBirthDeathError
 
 
 def rates_from(here: Tokens, moves: list[Move]) -> dict[Tokens, sp.Expr]:
@@ -93,22 +89,22 @@ def rates_from(here: Tokens, moves: list[Move]) -> dict[Tokens, sp.Expr]:
 
 def _run(reading: Reading, here: Tokens, behind: Tokens, level: sp.Expr, reward: Reward, target: Target) -> Run | None:
     """The run that goes straight on from here, if there is one."""
-    direction = _plus(here, behind, -1)
+    direction = plus(here, behind, -1)
     if not all(change.is_Integer for change in direction):
         return None
-    ahead = _plus(here, direction, 1)
+    ahead = plus(here, direction, 1)
     case = reading.case
     with case.trial():
         is_straight = not target(here) and rates_from(here, reading.moves(here)).keys() - {behind} == {ahead}
     if not is_straight:
         return None
-    tokens = _plus(here, direction, STEP)
+    tokens = plus(here, direction, STEP)
     case.length = None
     target(tokens)
     moves = reading.moves(tokens)
     rates = rates_from(tokens, moves)
-    up = rates.pop(_plus(tokens, direction, 1), None)
-    down = rates.pop(_plus(tokens, direction, -1), sp.S.Zero)
+    up = rates.pop(plus(tokens, direction, 1), None)
+    down = rates.pop(plus(tokens, direction, -1), sp.S.Zero)
     if rates or up is None:
         return None
     earned = reward(tokens, moves)
@@ -117,5 +113,5 @@ def _run(reading: Reading, here: Tokens, behind: Tokens, level: sp.Expr, reward:
     return Run(level, level + case.length, *(x.xreplace({STEP: LEVEL - level}) for x in (up, down, earned)))
 
 
-def _plus(tokens: Tokens, direction: Tokens, steps: sp.Expr | int) -> Tokens:
+def plus(tokens: Tokens, direction: Tokens, steps: sp.Expr | int) -> Tokens:
     return tuple(sp.expand(count + steps * change) for count, change in zip(tokens, direction, strict=True))

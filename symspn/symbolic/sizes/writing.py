@@ -12,17 +12,24 @@ from symspn.calculus.hypergeometric import gathered
 from symspn.calculus.tidy import Tidy
 
 _SHORT_ENOUGH = 12  # operations, as in `tidy`
+_LEEWAY = 1.15  # how many times the fewest operations a form may have, as in `tidy`
 _LONGEST_SEARCHED = 150  # operations; a limit on work
 _WORK = 300_000  # a quarter of what `tidy` has for a net
 
 
 def shortest(forms: Sequence[sp.Expr]) -> sp.Expr:
-    best = min((gathered(form) if form.is_Mul else form for form in forms), key=sp.count_ops)
+    best = _first_short([gathered(form) if form.is_Mul else form for form in forms])
     if not _SHORT_ENOUGH < sp.count_ops(best) <= _LONGEST_SEARCHED or best.has(sp.oo, sp.Piecewise):
         return best
     # An empty sum is 0, and so may be a difference of sizes; a new form must not divide by one.
     tidied = (form for shift in (0, 1) if _divisors(form := _tidied(best, shift)) <= _divisors(best))
-    return min([best, *tidied], key=sp.count_ops)
+    return _first_short([best, *tidied])
+
+
+def _first_short(forms: Sequence[sp.Expr]) -> sp.Expr:
+    """The earlier forms are the more familiar."""
+    fewest = min(map(sp.count_ops, forms))
+    return next(form for form in forms if sp.count_ops(form) <= _LEEWAY * fewest)
 
 
 def _divisors(form: sp.Expr) -> set[sp.Expr]:
@@ -39,6 +46,9 @@ def _tidied(form: sp.Expr, shift: int) -> sp.Expr:
 
     def rational(node: sp.Expr) -> sp.Expr:
         if node.is_Pow and not node.exp.is_number:
+            top, bottom = sp.fraction(node.base)
+            if bottom != 1 and top != 1 and _letters(top) > _letters(bottom):  # ρ and 1/ρ must share a name
+                return 1 / rational((bottom / top) ** node.exp)
             constant, moving = node.exp.as_coeff_Add()
             sign = -1 if moving.could_extract_minus_sign() else 1
             power = name(node.base ** (sign * moving + shift))
@@ -51,6 +61,10 @@ def _tidied(form: sp.Expr, shift: int) -> sp.Expr:
     written = Tidy(field, work=_WORK)(field(rational(form)))
     written = written.xreplace({symbol: part for part, symbol in names.items()})
     return written.replace(lambda x: x.is_Mul, lambda x: min(x, gathered(x), key=sp.count_ops))
+
+
+def _letters(side: sp.Expr) -> tuple[list[str], str]:
+    return sorted(symbol.name for symbol in side.free_symbols), str(side)
 
 
 def with_named_indices(form: sp.Expr, taken: Collection[str]) -> sp.Expr:
