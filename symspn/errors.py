@@ -27,7 +27,7 @@ _IN_PYTHON = [
     (rf"{_FLAG}max-markings\b", "`max_markings`"),
     (rf"{_FLAG}for\b", "`tool`"),
     (
-        rf"{_FLAG}(budget|series|terms|tolerance|times|until|page|format|order|step|seed|chain|method|dialect)\b",
+        rf"{_FLAG}(budget|keep|series|terms|tolerance|times|until|page|format|order|step|seed|chain|method|dialect)\b",
         r"`\1`",
     ),
     (rf"{_FLAG}jobs\b", "`executor`"),

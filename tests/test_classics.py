@@ -29,7 +29,9 @@ def shown(result):
 def test_ours_is_the_classic_and_as_short(result):
     ours = shown(result)
     classic = SCRIPT["classic"](result)
-    assert are_equal(ours, classic)
+    kept = result.get("options", {}).get("keep", [])
+    sizes = {SCRIPT["parsed"](name): 5 + 4 * k for k, name in enumerate(kept)}
+    assert are_equal(*(form.subs(sizes).doit() if kept else form for form in (ours, classic)))
     assert sp.count_ops(ours) <= 1.5 * sp.count_ops(classic)
     assert not ours.has(sp.Subs)
     assert "ours = -" not in ENTRIES[result["title"]] or result["classic"].startswith("-")

@@ -61,7 +61,7 @@ def classic(result):
     for name, meaning in reversed(result.get("where", {}).items()):
         form = form.subs(parsed(name), parsed(meaning))
     form = form.subs({parsed(name): x for name, x in result.get("values", {}).items() if isinstance(x, int)})
-    return form.doit() if form.has(sp.Sum) else form
+    return form.doit() if form.has(sp.Sum) and "keep" not in result.get("options", {}) else form
 
 
 def entry(result):

@@ -367,7 +367,7 @@ def _for_every_size(
 
 
 def _no_markings() -> Mapping[Marking, sp.Expr]:
-    raise ModelError("with --keep there are no `probabilities`; ask for P(q == n), and keep the parameter n too")
+    raise ModelError("with --keep there are no `probabilities`; ask for P(q == n), and keep a parameter n too")
 
 
 def _no_probabilities() -> Mapping[Marking, sp.Expr]:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import TypeAlias
 
 import sympy as sp
@@ -17,19 +18,20 @@ from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.steady import steady_state
 from symspn.calculus.budget import DEFAULT_BUDGET, Budget
 from symspn.calculus.finite_sums import is_value, value_of
+from symspn.calculus.hypergeometric import at
 from symspn.errors import ModelError, SymspnError, located, quoted, unknown
 from symspn.model.checks import Names
-from symspn.model.expression import INFINITIES, Expression, number
+from symspn.model.expression import INFINITIES, Expression, named, number
 from symspn.model.measures import Measures
 from symspn.model.net import Net
 from symspn.model.scope import Scope, ShapeParametersError, holds, is_on_edge
 from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import text
 from symspn.symbolic.sizes.birth_death import Solution
-from symspn.symbolic.sizes.case import Case, no_formula
+from symspn.symbolic.sizes.case import Case, follows, no_formula
 from symspn.symbolic.sizes.primitives import solution
 from symspn.symbolic.sizes.reading import Reading
-from symspn.symbolic.sizes.writing import shortest, with_named_indices
+from symspn.symbolic.sizes.writing import are_same, shortest, with_named_indices
 
 Sizes: TypeAlias = "str | sp.Symbol | Sequence[str | sp.Symbol]"
 # The measures of the net at these values, by a method that knows nothing of this one.
@@ -117,9 +119,9 @@ class EverySize:
 
         Two algebraic functions that agree at a point with no relation to the net are taken to be the same.
         """
-        [size, *others] = self.case.witness
+        [size] = self.case.witness
         symbols = self.scope.symbols.values()
-        while not others and 1 < (least := self.case.least(size)) <= _CHECKED_SPAN:
+        while 1 < (least := max(size - x for x in self.case.slacks() if x.coeff(size) > 0)) <= _CHECKED_SPAN:
             point = {x: sp.Rational(_arbitrary(k)) for k, x in enumerate(symbols)} | {size: sp.Integer(least - 1)}
             if not all(holds(condition, point) for condition in self.scope.conditions):
                 return
@@ -129,7 +131,29 @@ class EverySize:
                     return
             except SymspnError:
                 return
-            self.case.admit(size, least - 1)
+            self.case.admit(size - least)
+
+    def widen_to_ties(self, derive: Callable[[sp.Symbol, sp.Symbol], EverySize]) -> None:
+        """From K > c to K ≥ c, if the formulas that `derive` gives for K = c are these at that value."""
+        for slack in self.case.slacks():
+            constant, difference = slack.as_coeff_Add()
+            signs = {coefficient: size for size, coefficient in difference.as_coefficients_dict().items()}
+            if constant != -1 or signs.keys() != {1, -1} or len(difference.args) != 2:
+                continue
+            tie = {signs[1]: signs[-1]}
+            try:
+                edge = derive(signs[1], signs[-1])
+            except SymspnError:
+                continue
+            others = [x.xreplace(tie) for x in (*self.case.slacks(), *(x - 1 for x in self.case.witness)) if x != slack]
+            sums = sp.Tuple(*self.formulas.values()).atoms(sp.Sum, sp.Product)
+            if (
+                all(follows(x, others) for x in edge.case.slacks())
+                and all(isinstance(x, sp.Ne) or x in self.scope.conditions for x in edge.scope.conditions)
+                and all(follows((high + 1 - low).xreplace(tie), others) for x in sums for _, low, high in x.limits)
+                and all(are_same(at(x, *tie, *tie.values()), edge.formulas[name]) for name, x in self.formulas.items())
+            ):
+                self.case.admit(slack)
 
 
 def _arbitrary(k: int) -> Fraction:
@@ -151,8 +175,11 @@ def every_size(
         if default is None or name in kept or not (name in given or default.names & {*parameters, *INFINITIES})
     ]
 
-    def solve(values: Mapping[str, Expression]) -> Mapping[str, float]:
-        return steady_state(net, values={**given, **values}, measures=measures)
+    solve = partial(_steady, net, given, measures)
+
+    def on_edge(size: sp.Symbol, other: sp.Symbol) -> EverySize:
+        others = [name for name in kept if name != size.name]
+        return every_size(net, {**given, size.name: named(other.name)}, measures, others, budget)
 
     def exact(values: Mapping[str, Expression]) -> Mapping[str, sp.Expr]:
         return symbolically(net, {**given, **values}, measures, lambda x: closed_forms(Derivation(x, budget)))
@@ -174,8 +201,17 @@ def every_size(
                 ) from None
             symbolic = [name for name in symbolic if name not in fixed]
     found.check()
-    found.widen(exact)
+    if len(kept) == 1:
+        found.widen(exact)
+    else:
+        found.widen_to_ties(on_edge)
     return found
+
+
+def _steady(
+    net: Net, given: Mapping[str, Expression], measures: Mapping[str, Expression], values: Mapping[str, Expression]
+) -> Mapping[str, float]:
+    return steady_state(net, values={**given, **values}, measures=measures)
 
 
 def _kept(keep: Sizes, parameters: Mapping[str, Expression | None]) -> list[str]:

@@ -34,7 +34,7 @@ def is_value(formula: sp.Expr, point: Mapping[sp.Symbol, sp.Expr], exact: sp.Exp
         return False
     with mp.workdps(_DIGITS[3]):
         value = _value(formula, {symbol: mp.mpf(x.p) / x.q for symbol, x in point.items()})
-        expected = mp.mpf(sp.N(exact, _DIGITS[3]))
+        expected = _value(exact, {})
         return bool(value == expected or abs(value - expected) < mp.mpf(10) ** -_DIGITS[2])
 
 

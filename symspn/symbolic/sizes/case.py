@@ -108,12 +108,9 @@ class Case:
             least = sp.floor(-constant / scale) + 1 if strict else sp.ceiling(-constant / scale)
             self._least[combination] = max(least, self._least.get(combination, least))
 
-    def admit(self, size: sp.Symbol, least: int) -> None:
-        """Lower the bound on a size, where the formulas have been shown to hold by other means."""
-        self._least[size] = sp.Integer(least)
-
-    def least(self, size: sp.Symbol) -> int:
-        return int(self._least[size])
+    def admit(self, slack: sp.Expr) -> None:
+        """Loosen a condition by 1, where the formulas have been shown to hold by other means."""
+        self._least[slack.as_coeff_Add()[1]] -= 1
 
     def covers(self, sizes: Mapping[sp.Symbol, int]) -> bool:
         return all(combination.xreplace(sizes) >= least for combination, least in self._least.items())
@@ -124,14 +121,21 @@ class Case:
         return any(-self._least[-x] - least < 2 for x, least in self._least.items() if -x in self._least)
 
     def conditions(self) -> list[sp.Basic]:
-        """Without those that follow from one or two others."""
+        return [_inequality(slack) for slack in self.slacks()]
+
+    def slacks(self) -> list[sp.Expr]:
+        """What must not be negative, without what follows from one or two others."""
         slacks = [combination - least for combination, least in self._least.items()]
         for slack in list(slacks):
-            others = [sp.S.Zero, *(other for other in slacks if other != slack)]
-            rests = (slack - a - b for a, b in itertools.combinations_with_replacement(others, 2))
-            if any(rest.is_Rational and rest >= 0 for rest in rests):
+            if follows(slack, [other for other in slacks if other != slack]):
                 slacks.remove(slack)
-        return [_inequality(slack) for slack in slacks]
+        return slacks
+
+
+def follows(slack: sp.Expr, others: list[sp.Expr]) -> bool:
+    """Whether it is not negative where the others are not, as a sum of at most two of them shows."""
+    rests = (slack - a - b for a, b in itertools.combinations_with_replacement([sp.S.Zero, *others], 2))
+    return any(rest.is_Rational and rest >= 0 for rest in rests)
 
 
 def _inequality(slack: sp.Expr) -> sp.Basic:

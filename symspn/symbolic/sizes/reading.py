@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import sympy as sp
 
-from symspn.errors import located, shorten
+from symspn.errors import SymspnError, located, shorten
 from symspn.model.arithmetic import calculate
 from symspn.model.checks import yielding_order
 from symspn.model.distributions import Exp
@@ -122,7 +122,7 @@ class Reading:
             raise no_formula(f"{shorten(node)} is not a whole number, 0 or more, at every size")
         return count
 
-    def _sign(self, value: sp.Expr, may_rewrite: bool = True) -> int | None:
+    def _sign(self, value: sp.Expr) -> int | None:
         """1 or 0; or None unless the value is shown not to be negative."""
         if not value.free_symbols & self._whole:
             return None if self.scope.default_sign(value) == -1 else int(self.scope.is_active(value, "a rate"))
@@ -133,16 +133,32 @@ class Reading:
         if value.is_Pow:
             sign = self._sign(value.base)
             return sign if sign or value.exp.is_positive else None
-        if value.is_Mul or value.is_Add:
-            signs = [sign for part in value.args if (sign := self._sign(part)) is not None]
-            if len(signs) == len(value.args):
-                return min(signs) if value.is_Mul else max(signs)
-        if not may_rewrite:
+        if value.is_Mul:
+            return self._sign_of_product(value.args)
+        if not value.is_Add:
             return None
-        factors = sp.Mul.make_args(sp.factor(value))
-        if factors[0].is_negative and (turned := next((x for x in factors if x.is_Add), None)) is not None:
-            factors = (-factors[0], *(-x if x is turned else x for x in factors[1:]))
-        return self._sign(sp.Mul(*factors), may_rewrite=False) if len(factors) > 1 else None
+        # Beside a positive term the others may be 0, and need no condition against it.
+        best: int | None = 0
+        for term in sorted(value.args, key=lambda term: (not term.is_positive, _may_be_off(term))):
+            sign = 0 if best and self._is_nonnegative(term) else self._sign(term)
+            best = None if sign is None or best is None else max(best, sign)
+        if best is None and (factored := sp.factor(value)).is_Mul:
+            return self._sign_of_product(factored.args, is_factored=True)
+        return best
+
+    def _sign_of_product(self, factors: Sequence[sp.Expr], is_factored: bool = False) -> int | None:
+        """A minus sign goes into a sum, as in λ·(N − n) for −λ·(n − N)."""
+        sums = [factor for factor in factors if factor.is_Add and factor.free_symbols & self._whole]
+        if is_factored and not all(map(self.case.is_linear, sums)):
+            return None
+        if sums and factors[0].is_negative:
+            factors = [-factors[0], *(-factor if factor is sums[0] else factor for factor in factors[1:])]
+        signs = [sign for factor in factors if (sign := self._sign(factor)) is not None]
+        return min(signs) if len(signs) == len(factors) else None
+
+    def _is_nonnegative(self, term: sp.Expr) -> bool:
+        factors = sp.Mul.make_args(term)
+        return all(x.is_nonnegative or (self.case.is_linear(x) and self.case.is_nonnegative(x)) for x in factors)
 
     def _pace(self, transition: Transition, tokens: Tokens) -> sp.Expr:
         """Its rate or weight; 0 unless its arcs and its guard enable it."""
@@ -178,12 +194,16 @@ class Reading:
         return False
 
     def _guard_holds(self, transition: Transition, tokens: Tokens) -> bool:
-        """As in the semantics, a guard is read only where the arcs of a fixed multiplicity allow the firing."""
+        """A guard need have a value only where the arcs of a fixed multiplicity allow the firing."""
         if transition.guard is None:
             return True
-        fixed = {place: node for place, node in transition.input.items() if not node.names & self._places.keys()}
-        is_fed = all(self._compare(">=", tokens[place], count) for place, count in self._arcs(fixed, tokens).items())
-        return is_fed and self.holds(transition.guard, tokens)
+        try:
+            return self.holds(transition.guard, tokens)
+        except SymspnError:
+            fixed = {place: node for place, node in transition.input.items() if not node.names & self._places.keys()}
+            if all(self._compare(">=", tokens[place], count) for place, count in self._arcs(fixed, tokens).items()):
+                raise
+            return False
 
     def _arcs(self, arcs: Mapping[str, Expression], tokens: Tokens) -> dict[int, sp.Expr]:
         return {self._places[place]: self._count(node, tokens) for place, node in arcs.items()}
@@ -248,3 +268,8 @@ class Reading:
 
     def _priority(self, transition: Transition) -> sp.Expr:
         return sp.S.Zero if transition.priority is None else self.scope.number(self.value(transition.priority, ()))
+
+
+def _may_be_off(term: sp.Expr) -> bool:
+    """Whether it has a parameter that is 0 by default, as the rate of a cold spare."""
+    return any(not (symbol.is_positive or symbol.is_integer) for symbol in term.free_symbols)

@@ -59,6 +59,7 @@ def mean_reward(reading: Reading, start: Tokens, rows: Rows, budget: Budget) -> 
         low = sp.Integer(below)
         high = middle.length - 1 - above
         explicit = ends(middle, low, high, start, rows)
+        _require_one_closed_class(middle, low, high, explicit)
         balance = _Balance(middle, modes, low, high, explicit, budget)
         if balance.pivots is not None:
             break
@@ -67,7 +68,6 @@ def mean_reward(reading: Reading, start: Tokens, rows: Rows, budget: Budget) -> 
     if (high - low).xreplace(reading.case.witness) < 1:
         raise unrepeating()
     reading.case.require(high - low - 1)
-    _require_one_closed_class(middle, low, high, explicit)
 
     def solved() -> sp.Expr:
         mean = balance.mean()
@@ -153,7 +153,7 @@ def _differs(difference: sp.Expr) -> sp.Basic:
 
 
 def _require_one_closed_class(middle: Middle, low: sp.Expr, high: sp.Expr, explicit: dict[Tokens, Row]) -> None:
-    """On the graph, at each length up to one by which every pair of phases has had two levels to meet."""
+    """On the graph, at each length up to twice the number of pairs of phases."""
     count = len(middle.phases)
     for length in range(1, 2 * count**2 + 2):
         # The middle is cut short: the step `high` follows on the step low + length − 1.

@@ -38,29 +38,38 @@ def _divisors(form: sp.Expr) -> set[sp.Expr]:
 
 
 def _tidied(form: sp.Expr, shift: int) -> sp.Expr:
-    """As a ratio of polynomials in ρ^(K + shift) and in the other parts that are not rational."""
     names: dict[sp.Expr, sp.Symbol] = {}
+    field = Field()
+    written = Tidy(field, work=_WORK)(field(_rational(form, shift, names)))
+    written = written.xreplace({symbol: part for part, symbol in names.items()})
+    return written.replace(lambda x: x.is_Mul, lambda x: min(x, gathered(x), key=sp.count_ops))
+
+
+def are_same(a: sp.Expr, b: sp.Expr) -> bool:
+    """Whether rational algebra shows it."""
+    if a == b or sp.Tuple(a, b).has(sp.oo, sp.zoo, sp.nan):
+        return bool(a == b)
+    difference = (a - b).replace(lambda x: x.is_Mul, gathered)
+    return not Field()(_rational(difference, 0, {}))
+
+
+def _rational(node: sp.Expr, shift: int, names: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
+    """As a ratio of polynomials in ρ^(K + shift) and in the other parts that are not rational, which get `names`."""
 
     def name(part: sp.Expr) -> sp.Symbol:
         return names.setdefault(part, sp.Symbol(f"_{len(names)}", positive=True))
 
-    def rational(node: sp.Expr) -> sp.Expr:
-        if node.is_Pow and not node.exp.is_number:
-            top, bottom = sp.fraction(node.base)
-            if bottom != 1 and top != 1 and _letters(top) > _letters(bottom):  # ρ and 1/ρ must share a name
-                return 1 / rational((bottom / top) ** node.exp)
-            constant, moving = node.exp.as_coeff_Add()
-            sign = -1 if moving.could_extract_minus_sign() else 1
-            power = name(node.base ** (sign * moving + shift))
-            return (power / rational(node.base) ** shift) ** sign * rational(node.base) ** constant
-        if node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer):
-            return node.func(*map(rational, node.args))
-        return node if node.is_Atom else name(node)
-
-    field = Field()
-    written = Tidy(field, work=_WORK)(field(rational(form)))
-    written = written.xreplace({symbol: part for part, symbol in names.items()})
-    return written.replace(lambda x: x.is_Mul, lambda x: min(x, gathered(x), key=sp.count_ops))
+    if node.is_Pow and not node.exp.is_number:
+        top, bottom = sp.fraction(node.base)
+        if 1 not in (top, bottom) and _letters(top) > _letters(bottom):  # ρ and 1/ρ must share a name
+            return 1 / _rational((bottom / top) ** node.exp, shift, names)
+        constant, moving = node.exp.as_coeff_Add()
+        sign = -1 if moving.could_extract_minus_sign() else 1
+        base = _rational(node.base, shift, names)
+        return (name(node.base ** (sign * moving + shift)) / base**shift) ** sign * base**constant
+    if node.is_Add or node.is_Mul or (node.is_Pow and node.exp.is_Integer):
+        return node.func(*(_rational(x, shift, names) for x in node.args))
+    return node if node.is_Atom else name(node)
 
 
 def _letters(side: sp.Expr) -> tuple[list[str], str]:
