@@ -182,7 +182,8 @@ def every_size(
         return every_size(net, {**given, size.name: named(other.name)}, measures, others, budget)
 
     def exact(values: Mapping[str, Expression]) -> Mapping[str, sp.Expr]:
-        return symbolically(net, {**given, **values}, measures, lambda x: closed_forms(Derivation(x, budget)))
+        fixed = {name: node for name, node in parameters.items() if node is not None and name not in symbolic}
+        return symbolically(net, {**given, **fixed, **values}, measures, lambda x: closed_forms(Derivation(x, budget)))
 
     def read(witness: Mapping[sp.Symbol, int]) -> _Read:
         return _Read(Reading(net, _scope(names, symbolic, kept), Case(witness)), measures, budget, solve)

@@ -98,10 +98,11 @@ def test_the_limit_is_taken_where_only_a_size_makes_the_load_one():
 @pytest.mark.parametrize(
     ("net", "keep", "measure"),
     [
+        (queue(start="K", serve={"delay": "Exp(mu*max(q, c))"}, c=3), "K", "P(q == 0)"),
         (machines(), "K", "MeanTimeTo(ok == 0)"),
         (machines(servers="infinite"), "K,c", "P(ok >= c)"),
         (queue({"delay": "Exp(lam*(1 - q/K))"}, {"delay": "Exp(mu + (q - 1)*g)"}, g=0.3), "K", "X(serve)"),
-        pytest.param(with_idle_servers(), "K,c", "P(free == 0)", marks=pytest.mark.slow),
+        pytest.param(with_idle_servers(), "K,c", "P(busy == 0)", marks=pytest.mark.slow),
         pytest.param(with_setup(), "K", "P(q == K)", marks=pytest.mark.slow),
         pytest.param(with_two_stages(), "K", "P(q == 0)", marks=pytest.mark.slow),
     ],

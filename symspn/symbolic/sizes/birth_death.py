@@ -33,9 +33,18 @@ class Piece:
 
 def mean(reading: Reading, start: Tokens, reward: Reward) -> Solution:
     bottom = _bottom(reading, start, lambda _: False)
-    plain = _recurrent(walk(reading, bottom).runs)
+    line = walk(reading, bottom)
+    # A queue that starts full is still counted from empty.
+    if _sized(line.last) < _sized(bottom) and all(run.down != 0 for run in line.runs[1:]):
+        bottom = line.last
+        line = walk(reading, bottom)
+    plain = _recurrent(line.runs)
     rewarded = _recurrent(walk(reading, bottom, reward).runs)
     return lambda is_not_one: _means(plain, rewarded, reading.case.witness, is_not_one)
+
+
+def _sized(tokens: Tokens) -> int:
+    return sum(not count.is_Integer for count in tokens)
 
 
 def _bottom(reading: Reading, start: Tokens, target: Target) -> Tokens:
