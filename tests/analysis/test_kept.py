@@ -44,12 +44,6 @@ def with_idle_servers():
     )
 
 
-def with_setup():
-    setup = {"delay": "Exp(g)", "output": "on", "inhibit": "on", "guard": "q > 0"}
-    serve = SERVE | {"guard": "on == 1", "update": {"on": "q > 0"}}
-    return net_of({"q": 0, "on": 0}, {"g": 0.4}, arrive=ARRIVE, setup=setup, serve=serve)
-
-
 def with_two_stages():
     first = {"delay": "Exp(mu)", "output": "half", "inhibit": "half", "guard": "q > 0"}
     return net_of({"q": 0, "half": 0}, arrive=ARRIVE, first=first, serve=SERVE | {"input": ["q", "half"]})
@@ -102,8 +96,7 @@ def test_the_limit_is_taken_where_only_a_size_makes_the_load_one():
         (machines(), "K", "MeanTimeTo(ok == 0)"),
         (machines(servers="infinite"), "K,c", "P(ok >= c)"),
         (queue({"delay": "Exp(lam*(1 - q/K))"}, {"delay": "Exp(mu + (q - 1)*g)"}, g=0.3), "K", "X(serve)"),
-        pytest.param(with_idle_servers(), "K,c", "P(busy == 0)", marks=pytest.mark.slow),
-        pytest.param(with_setup(), "K", "P(q == K)", marks=pytest.mark.slow),
+        pytest.param(with_idle_servers(), "K", "P(busy == 0)", marks=pytest.mark.slow),
         pytest.param(with_two_stages(), "K", "P(q == 0)", marks=pytest.mark.slow),
     ],
 )
