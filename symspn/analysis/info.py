@@ -12,6 +12,7 @@ from typing import Literal
 from symspn.analysis.attempts import symbolically, taking_laws
 from symspn.analysis.choice import METHODS, method_named
 from symspn.analysis.reductions.choice import rewriting_of
+from symspn.analysis.reductions.counters import by_counters
 from symspn.analysis.results import Frozen, Printable
 from symspn.calculus.graphs import closed_classes
 from symspn.errors import UnsolvableError, worded
@@ -64,6 +65,7 @@ class Info(Printable):
         each subnet, and the closed classes are the first few.
     reductions : mapping
         "insensitivity" or "phases" → what it does, if it makes the net regenerative. `methods` takes it into account.
+        With "counters", the markings are counted without those places.
 
     Examples
     --------
@@ -159,7 +161,9 @@ def _described(problem: Problem) -> Info:
     if problem.subnets.count < 2:
         return _with_reductions(problem)
     parts = [_with_reductions(problem.part(frozenset([k]), {})) for k in range(problem.subnets.count)]
-    whole = _of_whole(problem) if math.prod(part.markings for part in parts) <= MOST_MARKINGS else _product(parts)
+    has_counters = any("counters" in part.reductions for part in parts)
+    is_listed = not has_counters and math.prod(part.markings for part in parts) <= MOST_MARKINGS
+    whole = _of_whole(problem) if is_listed else _product(parts)
     methods = {name: all(part.methods[name] is True for part in parts) or why for name, why in whole.methods.items()}
     net = problem.net
     used = dict.fromkeys(name for part in parts for name in part.reductions)
@@ -171,6 +175,10 @@ def _described(problem: Problem) -> Info:
 
 def _with_reductions(problem: Problem) -> Info:
     """A method applies if it takes the net that a reduction puts in this one's place."""
+    if counters := by_counters(problem.asking(CERTAINTY), False, None):
+        found = _described(next(iter(counters.parts.values())))
+        reductions = {counters.name: counters.description, **found.reductions}
+        return replace(found, places=len(problem.net.places), reductions=Frozen(reductions))
     found = _of_whole(problem)
     methods = dict(found.methods)
     reductions = {}

@@ -132,6 +132,10 @@ class Problem:
                 self._parts[subnets].adopt(self._adopted[0]._parts[subnets], self._adopted[1])
         return self._parts[subnets].asking(measures)
 
+    def share_graph(self, other: Problem) -> None:
+        """Take over the whole graph of a problem with the same net and values."""
+        self._graphs[None] = replace(other.graph(), semantics=self.semantics)
+
     def has_graph(self, passage: Expression | None) -> bool:
         return passage in self._graphs
 

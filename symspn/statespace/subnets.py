@@ -18,7 +18,7 @@ from symspn.model.net import ANY, Net, Transition
 
 # The numbers of some subnets, which are taken side by side.
 Group: TypeAlias = frozenset[int]
-_NO_PLACE = "`"  # a name that no user can give, for a subnet that is only a clock
+NO_PLACE = "`"  # a name that no user can give, for a subnet that is only a clock
 
 
 class Subnets:
@@ -61,7 +61,7 @@ class Subnets:
         part._transitions = {name: t for name, t in net.transitions.items() if self.of_transition[name] in chosen}
         part._measures = {}
         if not kept:
-            part._places[_NO_PLACE] = number(0)
+            part._places[NO_PLACE] = number(0)
         return part
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from symspn.analysis.reductions.base import Reduction
+from symspn.analysis.reductions.counters import by_counters
 from symspn.analysis.reductions.insensitivity import by_means
 from symspn.analysis.reductions.phases import by_phases
 from symspn.analysis.reductions.split import split_of
@@ -47,6 +48,7 @@ def has_overlap(problem: Problem, limit: int | None) -> bool:
 
 def _rewritings(problem: Problem, transient: bool, limit: int | None) -> Iterator[Reduction | None]:
     """One that fails, as on a mean that is infinite, leaves the net as it is."""
+    yield by_counters(problem, transient, limit)
     for rewriting in _REWRITINGS if has_overlap(problem, limit) else ():
         with suppress(SymspnError):
             yield rewriting(problem, transient, limit)
@@ -72,4 +74,4 @@ def names_of(problem: Problem, transient: bool) -> tuple[str, ...]:
 def for_markings(problem: Problem, transient: bool) -> Problem:
     """The problem whose markings give a formula the probabilities of this one's."""
     reduction = rewriting_of(problem.asking(CERTAINTY), transient)
-    return problem if reduction is None else next(iter(reduction.parts.values()))
+    return problem if reduction is None else for_markings(next(iter(reduction.parts.values())), transient)

@@ -15,6 +15,7 @@ from symspn.analysis.answers import COUNTED_MARKINGS, Answer
 from symspn.analysis.choice import check_method, method_named
 from symspn.analysis.reductions.base import Reduction
 from symspn.analysis.reductions.choice import has_overlap, rewriting_of
+from symspn.analysis.reductions.counters import counters_of, is_unbounded
 from symspn.analysis.reductions.split import factors_of, split_of, tangible_count
 from symspn.calculus.balls import ball_of, to_float
 from symspn.errors import UnsolvableError
@@ -23,6 +24,8 @@ from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
 from symspn.model.measures import CERTAINTY
 from symspn.numeric.estimate import Estimate, weakest
+from symspn.statespace.gated import GATE
+from symspn.statespace.unbounded import PumpError
 
 _ROUNDING = np.finfo(float).eps
 _UNDERFLOW = np.finfo(float).smallest_subnormal
@@ -34,7 +37,7 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
     problem.refuse_unspecified()
     reduction = _reduction_for(problem, times is not None)
     if reduction is None:
-        return choice.solved(problem, times, seconds)
+        return _whole_or_truncated(problem, times, seconds)
     each = seconds and seconds / max(1, len(reduction.parts))
     answers = {key: solved(part, times, each) for key, part in reduction.parts.items()}
     solutions = [answer.solution for answer in answers.values()]
@@ -59,6 +62,17 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
     )
 
 
+def _whole_or_truncated(problem: Problem, times: Times | None, seconds: float | None) -> Answer:
+    try:
+        return choice.solved(problem, times, seconds)
+    except PumpError as error:
+        if problem.levels is not None or GATE in problem.net.places:
+            raise
+        from symspn.analysis.truncation.growth import truncated  # it loads SciPy
+
+        return truncated(problem, times, solved, error)
+
+
 def solvable_factors(problem: Problem, transient: bool) -> list[Problem]:
     """`factors_of`, or the whole if that is what the method takes; each rewritten, where that is needed."""
     factors = [problem] if _is_taken_whole(problem, transient) else factors_of(problem, transient)
@@ -69,7 +83,7 @@ def solvable_factors(problem: Problem, transient: bool) -> list[Problem]:
 
 def _rewritten(problem: Problem, transient: bool) -> Problem:
     reduction = _rewriting_for(problem, transient)
-    return problem if reduction is None else next(iter(reduction.parts.values()))
+    return problem if reduction is None else _rewritten(next(iter(reduction.parts.values())), transient)
 
 
 def _reduction_for(problem: Problem, transient: bool) -> Reduction | None:
@@ -81,6 +95,8 @@ def _reduction_for(problem: Problem, transient: bool) -> Reduction | None:
 def _rewriting_for(problem: Problem, transient: bool) -> Reduction | None:
     """A method that is named takes the net as it is if it can, whatever its size."""
     name = problem.options.method
+    if name != "simulation" and counters_of(problem.net) and is_unbounded(problem, None):
+        return rewriting_of(problem, transient, limit=None)
     if name == "simulation" or not has_overlap(problem, None) or (name != "auto" and _takes_all([problem], transient)):
         return None
     reduction = rewriting_of(problem, transient, limit=None)

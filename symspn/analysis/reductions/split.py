@@ -64,7 +64,8 @@ def product_of(problem: Problem, tables: Sequence[Mapping[Marking, Any]]) -> dic
     joint = {}
     for rows in itertools.product(*(table.items() for table in tables)):
         tokens = {place: count for marking, _ in rows for place, count in dict(marking).items()}
-        joint[problem.marking(tokens[place] for place in problem.net.places)] = math.prod(share for _, share in rows)
+        places = {place: k for k, place in enumerate(x for x in problem.net.places if x in tokens)}  # but counters
+        joint[Marking(map(tokens.__getitem__, places), places)] = math.prod(share for _, share in rows)
     return joint
 
 
