@@ -10,20 +10,23 @@ from dataclasses import replace
 
 from symspn.analysis.reductions.base import Measures, Reduction
 from symspn.analysis.reductions.circuit import Circuit
-from symspn.errors import quoted
+from symspn.calculus.graphs import closed_classes_of
+from symspn.errors import SymspnError, quoted
 from symspn.methods.problem import Problem
 from symspn.model.distributions import Exp, unspecified_in
-from symspn.model.expression import Expression, number, over
+from symspn.model.expression import Expression, joined, number, over
 from symspn.model.measures import primitives
 from symspn.model.moments import Moment
 from symspn.model.net import Net
 from symspn.model.policy import Policy
 from symspn.statespace.balance import clock_flow
-from symspn.statespace.enabling import not_yielding
+from symspn.statespace.enabling import not_yielding, tokens_in
+from symspn.statespace.far import starting_bounds
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.semantics import Semantics
 
 _MOST_EDGES = 2_000_000  # a limit on work: the test takes some seconds for each million
+_MOST_LIMITED = 50_000  # a limit on work: the markings on which an unbounded net is tested
 _ARGUMENT = (
     "No clock of {} is lost before it runs out, and no two start together. In every marking, the flux out by the "
     "firings of each of these transitions equals the flux in that starts one of its clocks, as was checked exactly. "
@@ -59,6 +62,33 @@ def by_means(problem: Problem, transient: bool, limit: int | None) -> Reduction 
     names = quoted(semantics.names(semantics.general))
     description = f"the steady state depends on {names} only through the mean{'s' * (len(semantics.general) > 1)}"
     return replace(reduction, name="insensitivity", description=description, argument=_ARGUMENT.format(names))
+
+
+def by_means_if_endless(problem: Problem) -> Reduction | None:
+    """For the averages of an unbounded net, such as M/G/∞. The balance is tested with a limit on all tokens together.
+
+    That limit lies beyond every threshold of the net, so it is strong evidence for the net itself, and no proof.
+    """
+    semantics = problem.semantics
+    most = int(semantics.initial.sum()) + max(starting_bounds(semantics).values())
+    has_room = Expression("<", (joined("+", map(tokens_in, problem.net.places)), number(most)))
+    limited = copy.copy(problem.net)
+    for t, transition in enumerate(semantics.transitions):
+        if (change := semantics.fixed_change(t)) is None or change.sum() > 0:
+            guard = joined("and", filter(None, [has_room, transition.guard]))
+            limited._transitions[transition.name] = replace(transition, guard=guard)
+    bounded = problem.on(limited, problem.selection)
+    try:
+        bounded.graph(None, _MOST_LIMITED)
+        # Firings that are blocked may leave the net stuck at the limit, where any net is in balance.
+        is_live = [len(x) for x in closed_classes_of(bounded.graph().links())] == [len(bounded.graph())]
+        reduction = by_means(bounded, False, _MOST_LIMITED) if is_live else None
+    except SymspnError:
+        return None
+    if reduction is None:
+        return None
+    whole = Reduction.into(problem.on(_exponential(semantics), problem.selection), problem)
+    return replace(whole, name=reduction.name, description=reduction.description)
 
 
 def _needed_densities(graph: MarkingGraph) -> list[str] | None:

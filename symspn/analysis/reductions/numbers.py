@@ -18,10 +18,11 @@ from symspn.analysis.reductions.choice import has_overlap, rewriting_of
 from symspn.analysis.reductions.counters import counters_of, is_unbounded
 from symspn.analysis.reductions.split import factors_of, split_of, tangible_count
 from symspn.calculus.balls import ball_of, to_float
-from symspn.errors import UnsolvableError
+from symspn.errors import SymspnError, UnsolvableError
 from symspn.methods.base import Solution, Times
 from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
+from symspn.model.arithmetic import TooManyDigitsError
 from symspn.model.measures import CERTAINTY
 from symspn.numeric.estimate import Estimate, weakest
 from symspn.statespace.gated import GATE
@@ -65,12 +66,18 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
 def _whole_or_truncated(problem: Problem, times: Times | None, seconds: float | None) -> Answer:
     try:
         return choice.solved(problem, times, seconds)
-    except PumpError as error:
-        if problem.levels is not None or GATE in problem.net.places:
+    except SymspnError as error:
+        # A rate such as 0.9^n outgrows exact numbers before a pump can be seen.
+        is_endless = isinstance(error, PumpError) or (isinstance(error, TooManyDigitsError) and not _has_graphs(problem))
+        if not is_endless or problem.levels is not None or GATE in problem.net.places:
             raise
         from symspn.analysis.truncation.growth import truncated  # it loads SciPy
 
         return truncated(problem, times, solved, error)
+
+
+def _has_graphs(problem: Problem) -> bool:
+    return problem.options.method == "simulation" or all(map(problem.has_graph, problem.stops))
 
 
 def solvable_factors(problem: Problem, transient: bool) -> list[Problem]:

@@ -16,10 +16,11 @@ import numpy as np
 
 from symspn.allowance import OutOfTimeError, allowance, processor_time
 from symspn.analysis.answers import Answer
+from symspn.analysis.reductions.insensitivity import by_means_if_endless
 from symspn.analysis.truncation.region import Cut, Face, OverlapError, Region, Solve
-from symspn.analysis.truncation.stability import ADVICE, Stability, UndecidedError, UnstableError, stability
+from symspn.analysis.truncation.stability import ADVICE, Stability, UndecidedError, UnstableError, refuse_explosion, stability
 from symspn.analysis.truncation.tails import Decay, far_levels, far_rewards
-from symspn.errors import LimitError, NoAnswerError, UnsolvableError, quoted
+from symspn.errors import LimitError, NoAnswerError, SymspnError, UnsolvableError, quoted
 from symspn.methods.base import Found, Solution, Times
 from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
@@ -27,17 +28,17 @@ from symspn.model.expression import Expression, named, number
 from symspn.model.measures import without_totals
 from symspn.model.primitives import MeanTimeTo, Probability, Throughput, Total, kind_of
 from symspn.numeric.estimate import SAFETY, Estimate, weakest
-from symspn.numeric.markov import Floats
+from symspn.numeric.markov import Floats, RangeError
 from symspn.statespace.enabling import tokens_in
 from symspn.statespace.far import bounds_beyond, starting_bounds, tests_in
 from symspn.statespace.gated import GATE, before_exit, exit_name, has_left_by
-from symspn.statespace.unbounded import PumpError
 
 # Limits on work, in seconds: while no end is in sight; once it is; and if a method or a tolerance is named.
 _SEARCH_SECONDS = 4.0
 _MOST_SECONDS = 60.0
 _PATIENT_SECONDS = 600.0
 _MOST_ROUNDS = 40
+_OVERHEAD = 200  # measured: to set a region up costs about as much as so many markings
 _FARTHEST_THRESHOLD = 100_000  # a limit on work: the count up to which the net's own thresholds are taken in
 _FARTHEST_ASKED = 1000  # the same for those of the measures, beyond which a value is 0 within its error
 _FEW_MARKINGS = 5000  # up to here the region also grows for the digits of values below 1
@@ -47,18 +48,20 @@ _LEAST_GROWTH = 1.2  # so that the decay shows above the rounding
 _MOST_GROWTH = (2, 2, 2, 1.6, 1.5)  # by the number of places that grow; empirical
 
 
-def truncated(problem: Problem, times: Times | None, solve: Solve, pump: PumpError) -> Answer:
-    """The measures of an unbounded net. `solve` takes a bounded one, and `pump` is the refusal that stands."""
+def truncated(problem: Problem, times: Times | None, solve: Solve, refusal: SymspnError) -> Answer:
+    """The measures of an unbounded net. `solve` takes a bounded one, and the `refusal` stands if clocks overlap."""
     groups: dict[Expression | None, list[Expression]] = {}
     for primitive in problem.measures.unknowns:
         groups.setdefault(problem.passage_of(primitive), []).append(primitive)
-    if pump.may_be_timed and not problem.semantics.general:  # it has passed the range of integers
-        raise pump
     try:
         results = [_Growth(problem, times, solve, *group).run() for group in groups.items() or [(None, [])]]
     except OverlapError:
-        pump.cause += ". It is not truncated, since its general clocks overlap"
-        raise pump from None
+        if times is None and not problem.passages and (reduction := by_means_if_endless(problem)):
+            answer = solve(reduction.parts[0], None)
+            reason = f"{reduction.description}; {answer.reason}"
+            return replace(answer, reason=reason, reductions=(reduction.name, *answer.reductions))
+        refusal.cause += ". It is not truncated, since its general clocks overlap"
+        raise refusal from None
     found = {primitive: estimate for own, _ in results for primitive, estimate in own.items()}
     answers = [answer for _, answer in results]
     solutions = [answer.solution for answer in answers]
@@ -68,6 +71,7 @@ def truncated(problem: Problem, times: Times | None, solve: Solve, pump: PumpErr
         notes=tuple(dict.fromkeys(note for solution in solutions for note in solution.notes)),
         jumps=tuple(sorted({jump for solution in solutions for jump in solution.jumps})),
         facts=solutions[0].facts,
+        by_marking=next(filter(None, (solution.by_marking for solution in solutions)), None),
         is_approximate=any(solution.is_approximate for solution in solutions),
         error_kind=weakest(solution.error_kind for solution in solutions),
     )
@@ -76,11 +80,15 @@ def truncated(problem: Problem, times: Times | None, solve: Solve, pump: PumpErr
 
 @dataclass(frozen=True)
 class _Round:
-    """One region's solution: the primitives, and the probability or the rate of crossing each open face."""
+    """One region's solution: the primitives, and the probability or the rate of crossing each open face.
+
+    `by_phase` splits the rates by what a bounded place holds, since a rare phase may have a far longer tail.
+    """
 
     region: Region
     found: Found
     crossed: Mapping[Face, Estimate]
+    by_phase: Mapping[tuple[Face, Expression], Estimate]
     answer: Answer
     restarts: bool
 
@@ -116,10 +124,12 @@ class _Growth:
             try:
                 with allowance(seconds):
                     cut = self._solved_on(region)
-                spent = processor_time() - began
+                spent = (processor_time() - began) * len(cut.graph) / (len(cut.graph) + _OVERHEAD)
                 least = self._least_region(cut)
+            except (OutOfTimeError, RangeError):
+                break
             except LimitError as error:
-                self._doubt = self._doubt or (None if isinstance(error, OutOfTimeError) else self._refusal(error.cause))
+                self._doubt = self._doubt or self._refusal(error.cause)
                 break
             lost = {face: self._cut_off(cut, face) for face in cut.crossings}
             is_trusted = self._doubt is None and least == cut.region
@@ -131,7 +141,7 @@ class _Growth:
                 break
             region = self._next_region(cut, least, wanted)
             is_in_sight = self._doubt is None and spent * _work(cut, wanted) < self._most_seconds
-            is_due = least != cut.region and spent * _work(cut, least) < self._most_seconds / 10
+            is_due = least != cut.region and spent * _work(cut, least) < self._most_seconds / 2
             limit = self._most_seconds if is_in_sight or is_due else _SEARCH_SECONDS
             seconds = self._began + limit - processor_time()
             if spent * _work(cut, region) > seconds:
@@ -159,13 +169,16 @@ class _Growth:
         for face in cut.crossings:
             k = cut.exits[face]
             measures[str(face)] = Throughput.of(named(exit_name(k))) if cut.restarts else Probability.of(has_left_by(k))
+        phases = [(face, phase) for face in cut.crossings for phase in cut.phases(face) if cut.restarts]
+        measures |= {str(x): Throughput.of(named(exit_name(cut.exits[x[0]])), x[1]) for x in phases}
         answer = cut.solved(measures or {"": Probability.of(has_left_by(0))}, self._times, self._solve)
         values = answer.solution.measures
         found = {primitive: values[str(k)] for k, primitive in enumerate(self._primitives)}
         crossed = {face: values[str(face)] for face in cut.crossings}
+        by_phase = {phase: values[str(phase)] for phase in phases}
         if self._rounds and self._rounds[-1].restarts != cut.restarts:
             self._rounds.clear()
-        self._rounds.append(_Round(cut.region, found, crossed, answer, cut.restarts))
+        self._rounds.append(_Round(cut.region, found, crossed, by_phase, answer, cut.restarts))
         return cut
 
     def _cut(self, region: Region) -> Cut:
@@ -201,6 +214,9 @@ class _Growth:
         """That which holds every mode. It looks at the drifts where the time beyond the region counts."""
         self._doubt = None
         places = cut.open_places
+        bases = (without_totals(primitive)[0] for primitive in self._primitives)
+        if self._times is not None and not all(kind_of(base).is_probability for base in bases):
+            refuse_explosion(self._problem.semantics, cut)
         if self._times is not None or not places:
             return cut.region
         needs_return = cut.restarts or self._stop is not None
@@ -224,8 +240,16 @@ class _Growth:
         return least
 
     def _decay(self, face: Face) -> Decay | None:
-        history = {x.region[face]: Estimate(*map(np.max, x.crossed[face])) for x in self._rounds if face in x.crossed}
-        return Decay.of(list(history.items()))
+        """The slowest of all its phases."""
+        rounds = {x.region[face]: x for x in self._rounds if face in x.crossed}
+        histories = [[(bound, Estimate(*map(np.max, x.crossed[face]))) for bound, x in rounds.items()]]
+        for key, (value, error) in self._rounds[-1].by_phase.items():
+            if key[0] == face and value > error:
+                histories.append([(bound, x.by_phase[key]) for bound, x in rounds.items() if key in x.by_phase])
+        decays = [decay for history in histories if (decay := Decay.of(history))]
+        if len(decays) < len(histories):
+            return None
+        return Decay(min(x.exponent for x in decays), all(x.is_geometric for x in decays))
 
     def _cut_off(self, cut: Cut, face: Face) -> dict[Expression, Floats]:
         """What each primitive may lack, or have too much of, because of this face."""
@@ -248,9 +272,9 @@ class _Growth:
                 each = math.inf if math.isnan(each) else SAFETY * each
             else:
                 each = SAFETY * decay.mean(far_rewards(base, self._problem.semantics, cut, face))
-            if integrations:
-                each *= np.array(self._times, dtype=float) ** integrations / math.factorial(integrations)
             with np.errstate(invalid="ignore"):
+                if integrations:
+                    each *= np.array(self._times, dtype=float) ** integrations / math.factorial(integrations)
                 own = np.where(crossed > 0, crossed * (each + size * (not cut.restarts)), 0)
             lost[primitive] = np.where(np.isinf(value), 0, np.maximum(own, self._observed(primitive, face)))
         return lost
@@ -321,6 +345,7 @@ class _Growth:
         solution = replace(
             solution,
             states=solution.states or cut.graph.tangible_count,
+            by_marking=cut.table(solution.shares) if solution.shares is not None and self._stop is None else None,
             notes=tuple(note for note in solution.notes if "`exit" not in note),
             error_kind=solution.error_kind if is_bound else weakest([solution.error_kind, "estimate"]),
         )
@@ -333,7 +358,7 @@ class _Growth:
 
     def _why_not(self) -> str:
         if not self._rounds:
-            return "its first region takes too long"
+            return "its first region takes too long, or has probabilities that are too small for floats"
         last = self._rounds[-1]
         face = max(last.crossed, key=lambda face: np.max(last.crossed[face].value))
         how = "at the rate" if last.restarts else "with the probability"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -20,14 +20,18 @@ from symspn.model.columns import Tokens
 from symspn.model.distributions import Immediate
 from symspn.model.expression import Expression, joined, number
 from symspn.model.net import Net
+from symspn.numeric.markov import Floats
 from symspn.statespace.enabling import tokens_in
 from symspn.statespace.gated import exit_name, with_exits
 from symspn.statespace.graph import MarkingGraph
+from symspn.statespace.marking import Marking
 
 # The places whose sum is limited, and for each such face the most that the sum may be.
 Face: TypeAlias = tuple[str, ...]
 Region: TypeAlias = Mapping[Face, int]
 Solve: TypeAlias = Callable[[Problem, Times | None], Answer]
+
+_MOST_PHASES = 200  # a limit on work
 
 
 class OverlapError(UnsolvableError):
@@ -80,6 +84,19 @@ class Cut:
     def height(self, face: Face, markings: Indices) -> Tokens:
         return self.tokens(markings)[[self._problem.semantics.places[place] for place in face]].sum(axis=0)
 
+    def phases(self, face: Face) -> list[Expression]:
+        """Conditions on the bounded places, which tell the markings beyond the face apart."""
+        tokens = self.tokens(self.crossings[face])
+        counts = {x: np.unique(row).tolist() for x, row in zip(self._problem.net.places, tokens, strict=True)}
+        varying = [place for place in counts if place not in self.open_places and len(counts[place]) > 1]
+        pairs = [(tokens_in(place), number(count)) for place in varying for count in counts[place]]
+        return [Expression("==", pair) for pair in pairs[:_MOST_PHASES]]
+
+    def table(self, shares: Floats) -> Callable[[], dict[Marking, float]]:
+        """The probabilities of the markings within the region, which are listed only when asked."""
+        inside = np.flatnonzero(~self.graph.vanishing & (self.graph.tokens[-1] == 0))
+        return partial(_table, self._problem.semantics.places, self.tokens(inside), shares[inside])
+
     @cached_property
     def _inner_edges(self) -> Mask:
         return self.graph.via < len(self._problem.net.transitions)
@@ -116,3 +133,7 @@ class Cut:
                 for each in (problem, *parts):
                     each.options = replace(each.options, method=name)
         return solve(problem, times)
+
+
+def _table(places: dict[str, int], tokens: Tokens, shares: Floats) -> dict[Marking, float]:
+    return {Marking(own, places): share for own, share in zip(tokens.T.tolist(), shares.tolist(), strict=True)}

@@ -11,8 +11,10 @@ from __future__ import annotations
 import bisect
 import copy
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 import numpy as np
 from scipy.optimize import linprog
@@ -22,25 +24,33 @@ from symspn.analysis.truncation.region import Cut, Face, OverlapError, Solve
 from symspn.errors import NoAnswerError, SymspnError, UnsolvableError, quoted
 from symspn.methods.problem import Problem
 from symspn.model.columns import Tokens
+from symspn.model.distributions import Exp
+from symspn.model.grammar import expression
 from symspn.model.expression import Expression, joined, minus, named, number
 from symspn.model.net import Net, Transition
 from symspn.model.primitives import Throughput
 from symspn.numeric.markov import ROUNDOFF, Floats
-from symspn.statespace.enabling import tokens_in
-from symspn.statespace.far import expressions_of, is_periodic
+from symspn.statespace.enabling import busy_servers, enabling, tokens_in
+from symspn.statespace.far import expressions_of, in_floats, is_periodic
 from symspn.statespace.gated import exit_name
 from symspn.statespace.semantics import Semantics
 
 # Limits on work.
 _MOST_PLACES = 6
 _MOST_STARTS = 8
+_MOST_SAMPLES = 1000
 _FARTHEST = 10**8  # tokens; beyond, rounding would hide a drift of the order of 1 among rates of the order of the level
 # Rungs, as multiples of the region's bound. A mode that is worth more than its barrier is wider than these steps.
-_FINE_LADDER = (*1.5 ** np.arange(-1, 12), 200, 500, 2e3, 1e4, 1e5)
+_STEP = 1.5
+_FINE_LADDER = (*_STEP ** np.arange(-1, 18), 3e3, 1e4, 1e5, 1e6)
 _COARSE_LADDER = (1, 4, 16, 256, 1e4)
 _SKEW = 30  # how many times one far place exceeds the others, in the directions beside the diagonal
 # A drift of −k/2 times the activity over the level leaves a tail like level^(−k), by Lamperti's criterion.
 _LEAST_POWER = 20
+_RUNAWAY = 1e40  # a rate that has grown so far has shown which term wins
+_SMALLEST = 1e-60  # a rate below this is raised to it, which keeps products of rates within the range of floats
+_SUPERLINEAR = 1.1  # a power of the level that n·log(n), which does not explode, stays below
+_SETTLED = 1e-7  # empirical: of its activity, the most that a place which stays within the region loses at the edge
 _LEAST_WEIGHT = 1e-7  # near the tolerance of the linear program
 ADVICE = "Set a capacity, with an inhibitor arc or a place of free slots, or use --method simulation"
 
@@ -102,13 +112,33 @@ def stability(problem: Problem, cut: Cut, stop: Expression | None, solve: Solve)
     assert weights is not None
     least: dict[str, int] = {}
     for probe in (probe for probe in probes[:first] if weights @ probe.most >= 0):
-        least |= {place: max(level, least.get(place, 0)) for place, level in probe.levels.items()}
+        beyond = _STEP if len(places) == 1 else 1  # the mode lies before the next rung
+        least |= {place: max(round(beyond * level), least.get(place, 0)) for place, level in probe.levels.items()}
     slowness = (
         max(weights[places.index(place)] for place in probe.levels) / -(weights @ probe.most)
         for probe in probes[first:]
         if probe.is_last or probe.height > 2 * max(least.values(), default=0)
     )
     return Stability(least, max(slowness, default=0))
+
+
+def refuse_explosion(semantics: Semantics, cut: Cut) -> None:
+    """A place whose drift grows faster than its tokens may become infinite in any time, however small the chance."""
+    rates = {
+        t: joined("*", [enabling(semantics, t), semantics.pace_expression(t), busy_servers(semantics, t)])
+        for t, transition in enumerate(semantics.transitions)
+        if not (transition.is_general or transition.is_immediate)
+    }
+    for place in (face[0] for face in cut.crossings if len(face) == 1):
+        tokens = np.multiply.outer(cut.tokens(cut.crossings[place,][:_MOST_SAMPLES]), np.ones(2))
+        tokens[semantics.places[place]] = _FARTHEST / 100, _FARTHEST
+        terms = (joined("*", [rates[t], gain]) for t in rates if (gain := _gain(semantics.transitions[t], place)))
+        near, far = in_floats(joined("+", terms), semantics, tokens).T
+        if ((near > 0) & (far >= 100**_SUPERLINEAR * near)).all():
+            raise NoAnswerError(
+                f"the net may explode: the drift of place '{place}' grows faster than its tokens, so they may become "
+                "infinite in a finite time. Ask for probabilities, or set a capacity"
+            )
 
 
 def _weights(probes: list[_Probe], count: int) -> Floats | None:
@@ -130,19 +160,18 @@ def _refusal(problem: Problem, places: Face, ends: list[_Probe]) -> UnsolvableEr
     nodes = (node for transition in problem.net.transitions.values() for node in expressions_of(transition))
     has_period = any(is_periodic(node) and not node.names.isdisjoint(places) for node in nodes)
     for probe in sorted(ends, key=lambda probe: len(probe.levels)) if not has_period else ():
-        is_far = np.array([place in probe.levels for place in places])
-        rises = probe.drift > probe.error
-        stays = np.abs(probe.drift) <= probe.error
-        is_settled = np.abs(probe.drift[~is_far]).sum() <= max(probe.drift[is_far].max() / 10, 1e-9 * probe.activity.max())
-        if (rises | stays)[is_far].all() and is_settled and (rises.any() or len(places) == 1):
-            k = int(np.argmax(np.where(is_far, probe.drift, -np.inf)))
-            is_steady = _is_homogeneous(problem.semantics, tuple(probe.levels))
+        # Several places may rise together in one direction, and yet turn into another in which they fall.
+        alike = [x for x in ends if x.levels.keys() == probe.levels.keys() and len(x.levels) > 1]
+        if all(_escapes(x, places) for x in [probe, *alike]):
+            k = max(map(places.index, probe.levels), key=lambda k: probe.drift[k])
+            is_strict = bool(probe.drift[k] > probe.error[k])
+            is_constant = _is_homogeneous(problem.semantics, tuple(probe.levels))
+            where = "far out" if is_constant else f"at {probe.levels[places[k]]:.1e} tokens"
             error = UnstableError(
-                f"the net is unbounded and unstable: tokens pile up in place '{places[k]}', whose drift "
-                f"{'far out' if is_steady else f'at {probe.levels[places[k]]:,} tokens'} is "
-                f"{probe.drift[k] if rises[k] else 0:.4g}, and not negative. {ADVICE}; or use `transient`"
+                f"the net is unbounded and unstable: tokens pile up in place '{places[k]}', whose drift {where} is "
+                f"{probe.drift[k] if is_strict else 0:.4g}, and not negative. {ADVICE}"
             )
-            error.is_strict = bool(rises[k])
+            error.is_strict = is_strict
             return error
     if len(places) == 1:
         worst = max(ends, key=lambda probe: probe.most[0])
@@ -151,6 +180,13 @@ def _refusal(problem: Problem, places: Face, ends: list[_Probe]) -> UnsolvableEr
             "so it may not come back, or have so heavy a tail that its mean is infinite"
         )
     return UndecidedError(f"no weighted sum of {quoted(places)} has a negative drift wherever it is large")
+
+
+def _escapes(probe: _Probe, places: Face) -> bool:
+    """Whether none of the far places falls, while the others stay within the region."""
+    is_far = np.array([place in probe.levels for place in places])
+    is_settled = np.abs(probe.drift) <= _SETTLED * probe.activity
+    return bool(np.where(is_far, probe.drift >= -probe.error, is_settled).all())
 
 
 class _Prober:
@@ -186,15 +222,12 @@ class _Prober:
                 return
 
     def _direction(self, far: Face) -> Floats | None:
-        """A gain of some firings that is positive in these places, and 0 in the other unbounded ones."""
+        """A gain of some firings that is positive in these places, and 0 in the others."""
         is_far = np.array([place in far for place in self._semantics.places])
-        is_open = np.array([place in self._places for place in self._semantics.places])
         rising = self._changes[is_far]
         still = self._changes[~is_far]
         found = linprog(rising.sum(axis=0), -rising, -np.ones(len(rising)), still, np.zeros(len(still)))
-        if found.status == 2 and len(far) == is_open.sum():  # a place that its invariants bound must not hide the rest
-            return is_far.astype(float) if len(far) == 1 else None
-        return None if found.status == 2 else np.where(is_far, self._changes @ found.x, 0)
+        return np.where(is_far, self._changes @ found.x, 0) if found.success else None
 
     def _directions(self, far: Face, direction: Floats) -> Iterator[Floats]:
         yield direction
@@ -203,7 +236,7 @@ class _Prober:
             yield from (direction / _SKEW + single for single in singles if single is not None)
 
     def _ladder(self, far: Face, start: Tokens, direction: Floats, seen: set[tuple[int, ...]]) -> list[_Probe]:
-        """It ends early where the rates leave the range of numbers. `seen` gains what the other places have held."""
+        """It ends early where the rates outgrow the range of numbers. `seen` gains what the other places have held."""
         bound = max(self._cut.region[place,] for place in far)
         rungs = () if _is_homogeneous(self._semantics, far) else _FINE_LADDER if len(far) == 1 else _COARSE_LADDER
         # The offsets give the levels different remainders.
@@ -219,12 +252,10 @@ class _Prober:
             except SymspnError as error:
                 if _is_instant(error):
                     continue
-                if not probes or probes[-1].height < 8 * bound:
-                    raise UndecidedError(f"with many tokens in {quoted(far)}, {error.cause}") from None
-                break
-        is_cut_short = bool(probes) and probes[-1].height < _FARTHEST
-        if is_cut_short and (probes[-1].most < 0).any():  # too near to tell whether the drift fades
-            return [*probes, replace(probes[-1], is_last=True, activity=0 * probes[-1].activity)]
+                if probes and (probes[-1].activity.max() > _RUNAWAY or _escapes(probes[-1], self._places)):
+                    break
+                level = f"{tokens.max():,} tokens in {quoted(far)}"
+                raise UndecidedError(f"its drift cannot be found with {level}, where {error.cause}") from None
         return [*probes[:-1], replace(probes[-1], is_last=True)] if probes else []
 
     def _probe(self, far: Face, tokens: Tokens, seen: set[tuple[int, ...]]) -> _Probe:
@@ -235,7 +266,7 @@ class _Prober:
             for face, most in self._cut.region.items()
             if set(face).isdisjoint(far)
         }
-        induced = Cut(problem, region, self._stop, restarts=True, net=_held(problem.net, far, counts))
+        induced = Cut(problem, region, self._stop, restarts=True, net=_held(self._semantics, far, counts))
         gains = {
             (name, k): gain
             for name, transition in problem.net.transitions.items()
@@ -304,13 +335,35 @@ def _gain(transition: Transition, place: str) -> Expression | None:
     return None if transition.input.get(place) == transition.output.get(place) else moved(place)
 
 
-def _held(net: Net, far: Face, counts: Mapping[str, int]) -> Net:
+def _held(semantics: Semantics, far: Face, counts: Mapping[str, int]) -> Net:
     """The net that starts from these counts, and in which no firing changes the far places."""
-    held = copy.copy(net)
+    tokens = np.array(list(counts.values()), dtype=float)[:, None]
+    moving = counts.keys() - far
+
+    def rounded(node: Expression) -> Expression:
+        """A power such as 0.99^q has too many digits to be exact."""
+        if node.names.isdisjoint(far):
+            return node
+        if node.names & moving:
+            return replace(node, operands=tuple(map(rounded, node.operands)))
+        has_power = any(x.operator == "^" or (x.operator == "call" and x.value == "exp") for x in node.walk())
+        value = float(in_floats(node, semantics, tokens)[0])
+        if not has_power or not math.isfinite(value):
+            return node
+        return number(Fraction(value if abs(value) > _SMALLEST or value == 0 else math.copysign(_SMALLEST, value)))
+
+    held = copy.copy(semantics.net)
     held._places = {place: number(count) for place, count in counts.items()}
-    for name, transition in net.transitions.items():
+    for name, transition in semantics.net.transitions.items():
         output = {place: count for place, count in transition.output.items() if place not in far}
         output |= {place: count for place, count in transition.input.items() if place in far}
-        update = {place: node for place, node in transition.update.items() if place not in far}
-        held._transitions[name] = replace(transition, output=output, update=update)
+        delay = transition.delay
+        held._transitions[name] = replace(
+            transition,
+            delay=replace(delay, rate=rounded(expression(delay.rate))) if isinstance(delay, Exp) else delay,
+            output=output,
+            update={place: node for place, node in transition.update.items() if place not in far},
+            speed=transition.speed and rounded(transition.speed),
+            weight=transition.weight and rounded(transition.weight),
+        )
     return held

@@ -65,7 +65,7 @@ class Decay:
         shares = -np.diff(tail)
         terms = shares[shares > 0] * np.maximum.accumulate(sizes)[shares > 0]
         total = float(terms.sum())
-        return total + tail[-1] * terms[-1] if len(terms) < 2 or terms[-1] <= _NEGLIGIBLE * total else math.inf
+        return total if len(terms) == 1 or (len(terms) and terms[-1] <= _NEGLIGIBLE * total) else math.inf
 
 
 def far_levels(cut: Cut, face: Face) -> Floats:
