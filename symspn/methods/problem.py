@@ -136,6 +136,11 @@ class Problem:
         """Take over the whole graph of a problem with the same net and values."""
         self._graphs[None] = replace(other.graph(), semantics=self.semantics)
 
+    @property
+    def has_met_pump(self) -> bool:
+        """Whether tokens have been found to pile up in one of its graphs."""
+        return bool(self._pumps)
+
     def has_graph(self, passage: Expression | None) -> bool:
         return passage in self._graphs
 

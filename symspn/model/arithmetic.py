@@ -19,12 +19,8 @@ _LARGEST_SIZE = 20_000  # nodes of an expression, written out
 CONSTANT_VALUES = {"pi": sp.pi, **dict.fromkeys(INFINITIES, sp.oo), **{x: sp.S(int(y)) for x, y in TRUTHS.items()}}
 
 
-class TooManyDigitsError(ModelError):
-    """An exact number would have too many digits."""
-
-
 def _too_large(what: str) -> ModelError:
-    return TooManyDigitsError(f"{what} is too large to compute with; check the exponents, or change the units")
+    return ModelError(f"{what} is too large to compute with; check the exponents, or change the units")
 
 
 def _magnitude(value: sp.Expr) -> float:

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from symspn.model.columns import Tokens
 from symspn.model.expression import COMPARISONS, Expression, minus, number
 from symspn.model.net import Transition
 from symspn.numeric.markov import Floats
+from symspn.statespace.enabling import busy_servers, tokens_in
 from symspn.statespace.semantics import Semantics
 
 _MARGIN = 8  # tokens beyond the last threshold, at which a region starts; empirical
 # The counts at which tests are tried: every small one, and then in steps of 2%.
 _COUNTS = np.unique(np.concatenate([np.arange(64), np.geomspace(64, 1e12, 1200).round()]))
 _OTHER_COUNTS = (0, 1, 3)  # that are added to the other places meanwhile, so that a factor of 0 hides no test
+_STRAIGHT = 1e-6  # slopes that agree so closely differ by rounding
 _OPERATIONS: dict[str, Any] = {
     "+": np.add,
     "*": np.multiply,
@@ -68,14 +71,34 @@ def expressions_of(transition: Transition) -> list[Expression]:
     return [*(node for kind in arcs for node in kind.values()), *filter(None, others)]
 
 
+def degree_along(semantics: Semantics, places: Collection[str], ladder: Tokens) -> int:
+    """0 if the net's expressions are constant on markings in which these places rise, 1 if linear, and else 2."""
+    nodes = [node for transition in semantics.transitions for node in expressions_of(transition)]
+    nodes += [busy_servers(semantics, t) for t, x in enumerate(semantics.transitions) if x.servers is not None]
+    if any(not transition.update.keys().isdisjoint(places) for transition in semantics.transitions):
+        nodes += map(tokens_in, places)  # the loss in an update grows with the level
+    is_other = np.array([place not in places for place in semantics.places])
+    tokens = ladder[:, None, :] + np.outer(is_other, _OTHER_COUNTS)[:, :, None].astype(float)
+    height = ladder.sum(axis=0)
+    degree = 0
+    for node in (node for node in nodes if not node.names.isdisjoint(places)):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            slopes = np.diff(in_floats(node, semantics, tokens)) / np.diff(height)
+        if is_periodic(node) or not np.allclose(slopes, slopes[:, :1], rtol=_STRAIGHT, atol=0):
+            return 2
+        degree = max(degree, int(slopes.any()))
+    return degree
+
+
 def starting_bounds(semantics: Semantics, others: Iterable[Expression] = ()) -> dict[str, int]:
     """For each place, a count a little beyond its initial one, and beyond each at which the net's rules change."""
     differences = [x for node in others for x in tests_in(node)]
     for t, transition in enumerate(semantics.transitions):
         differences += [x for node in expressions_of(transition) for x in tests_in(node)]
         differences.append(Expression("<", (semantics.pace_expression(t), number(0))))
-        for place, count in (*transition.input.items(), *transition.inhibit.items()):
-            differences.append(minus(Expression("tokens", value=place), count))
+        servers = [(place, transition.servers) for place in transition.input if transition.servers]
+        for place, count in (*servers, *transition.input.items(), *transition.inhibit.items()):
+            differences.append(minus(tokens_in(place), count))
     return bounds_beyond(semantics, differences)
 
 

@@ -10,15 +10,19 @@ whatever the clocks show. Other pumps are left to the state classes.
 
 from __future__ import annotations
 
+import copy
+import operator
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
 from symspn.errors import LimitError, SymspnError, UnsolvableError, quoted, shorten
 from symspn.model.columns import MOST_TOKENS, Tokens
-from symspn.model.distributions import unspecified_in
-from symspn.model.expression import Expression
+from symspn.model.distributions import Exp, unspecified_in
+from symspn.model.expression import Expression, number
+from symspn.model.grammar import expression
 from symspn.model.scope import ShapeParametersError
 from symspn.statespace.semantics import Semantics
 
@@ -75,7 +79,7 @@ def _firings(semantics: Semantics, sequence: list[int]) -> str:
 
 def refuse_if_pumped(semantics: Semantics, stop: Expression | None, path: Tokens, fired: list[int]) -> None:
     """Refuse the net if a stretch of the path can repeat for ever. `path` is places × (firings + 1)."""
-    races = Races(semantics, stop)
+    races = Races(_without_powers(semantics), stop)
     for start, end in _gaining_stretches(path):
         gain = path[:, end] - path[:, start]
         sequence = fired[start:end]
@@ -91,6 +95,26 @@ def refuse_if_pumped(semantics: Semantics, stop: Expression | None, path: Tokens
             f"the net may be unbounded: tokens pile up in {_places(semantics, gain)} if the delays let the firing of "
             f"{_firings(semantics, sequence)} repeat for ever, which could not be decided. {_REMEDY}"
         )
+
+
+def _without_powers(semantics: Semantics) -> Semantics:
+    """A factor such as 0.9^n in a rate has too many digits far out, and cannot change what may fire."""
+
+    def plain(node: Expression) -> Expression:
+        if node.operator in ("*", "/"):
+            return replace(node, operands=tuple(map(plain, node.operands)))
+        varies = list(map(semantics.columns.depends_on_marking, node.operands))
+        if node.operator == "^" and varies == [False, True]:
+            return number(1) if semantics.scope.default_sign(semantics.scope.value(node.operands[0])) == 1 else node
+        return node
+
+    net = copy.copy(semantics.net)
+    for name, transition in semantics.net.transitions.items():
+        delay = transition.delay
+        if isinstance(delay, Exp) and (rate := plain(expression(delay.rate))) != expression(delay.rate):
+            net._transitions[name] = replace(transition, delay=replace(delay, rate=rate))
+    is_same = all(map(operator.is_, net.transitions.values(), semantics.transitions))
+    return semantics if is_same else Semantics(net, semantics.scope)
 
 
 class Races:

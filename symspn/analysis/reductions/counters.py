@@ -28,7 +28,7 @@ from symspn.model.measures import CERTAINTY
 from symspn.model.net import INFINITE, Net, Transition
 from symspn.model.primitives import Mean, Throughput, Total
 from symspn.statespace.enabling import tokens_in
-from symspn.statespace.far import starting_bounds
+from symspn.statespace.far import expressions_of, starting_bounds
 from symspn.statespace.gated import AGAIN, GATE, with_exits
 from symspn.statespace.graph import MarkingGraph, TooManyMarkingsError
 from symspn.statespace.subnets import NO_PLACE
@@ -105,9 +105,7 @@ def _increment(place: str, update: Expression | None) -> Expression | None:
 
 def _read_by(transition: Transition) -> set[str]:
     updates = {place: node for place, node in transition.update.items() if not _increment(place, node)}
-    arcs = (transition.input, transition.output, transition.inhibit, updates)
-    others = (*transition.delay.parameters(), transition.guard, transition.speed, transition.weight)
-    nodes = [*(node for kind in arcs for node in kind.values()), *filter(None, others)]
+    nodes = expressions_of(replace(transition, update=updates))
     return {*transition.input, *transition.inhibit, *updates}.union(*(node.names for node in nodes))
 
 
@@ -210,7 +208,7 @@ class _Means:
     def _is_fed_for_ever(self, place: str) -> bool:
         """For an endless graph: whether the counter may be fed again from every marking, up to all thresholds.
 
-        The net with the other counters must be stable too, which is checked where that is solved.
+        That the rest of the net is stable is checked where that is solved.
         """
         bare = self._bare
         bounds = starting_bounds(bare.semantics, list(self._counters[place].values()))

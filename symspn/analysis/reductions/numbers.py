@@ -18,16 +18,15 @@ from symspn.analysis.reductions.choice import has_overlap, rewriting_of
 from symspn.analysis.reductions.counters import counters_of, is_unbounded
 from symspn.analysis.reductions.split import factors_of, split_of, tangible_count
 from symspn.calculus.balls import ball_of, to_float
-from symspn.errors import SymspnError, UnsolvableError
+from symspn.errors import NoAnswerError, UnsolvableError
 from symspn.methods.base import Solution, Times
 from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
-from symspn.model.arithmetic import TooManyDigitsError
 from symspn.model.measures import CERTAINTY
 from symspn.numeric.estimate import Estimate, weakest
 from symspn.statespace.gated import GATE
-from symspn.statespace.unbounded import PumpError
 
+_NEED_NO_GRAPH = ("simulation", "matrix-analytic")
 _ROUNDING = np.finfo(float).eps
 _UNDERFLOW = np.finfo(float).smallest_subnormal
 
@@ -64,20 +63,16 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
 
 
 def _whole_or_truncated(problem: Problem, times: Times | None, seconds: float | None) -> Answer:
+    """An unbounded net is truncated if no method takes it as it is."""
     try:
         return choice.solved(problem, times, seconds)
-    except SymspnError as error:
-        # A rate such as 0.9^n outgrows exact numbers before a pump can be seen.
-        is_endless = isinstance(error, PumpError) or (isinstance(error, TooManyDigitsError) and not _has_graphs(problem))
-        if not is_endless or problem.levels is not None or GATE in problem.net.places:
+    except UnsolvableError as error:
+        is_final = isinstance(error, NoAnswerError) or problem.options.method in _NEED_NO_GRAPH
+        if is_final or GATE in problem.net.places or not problem.has_met_pump:
             raise
         from symspn.analysis.truncation.growth import truncated  # it loads SciPy
 
         return truncated(problem, times, solved, error)
-
-
-def _has_graphs(problem: Problem) -> bool:
-    return problem.options.method == "simulation" or all(map(problem.has_graph, problem.stops))
 
 
 def solvable_factors(problem: Problem, transient: bool) -> list[Problem]:

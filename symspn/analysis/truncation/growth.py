@@ -20,7 +20,7 @@ from symspn.analysis.reductions.insensitivity import by_means_if_endless
 from symspn.analysis.truncation.region import Cut, Face, OverlapError, Region, Solve
 from symspn.analysis.truncation.stability import ADVICE, Stability, UndecidedError, UnstableError, refuse_explosion, stability
 from symspn.analysis.truncation.tails import Decay, far_levels, far_rewards
-from symspn.errors import LimitError, NoAnswerError, SymspnError, UnsolvableError, quoted
+from symspn.errors import LimitError, NoAnswerError, UnsolvableError, quoted
 from symspn.methods.base import Found, Solution, Times
 from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
@@ -43,12 +43,13 @@ _FARTHEST_THRESHOLD = 100_000  # a limit on work: the count up to which the net'
 _FARTHEST_ASKED = 1000  # the same for those of the measures, beyond which a value is 0 within its error
 _FEW_MARKINGS = 5000  # up to here the region also grows for the digits of values below 1
 _SHARE = 0.1  # of the tolerance, for what is cut off
+_FINE_SHARE = 1e-3  # the same in a small region, where it is cheap to leave differences and optima their digits
 _ROUGHEST = 1e-2  # a result with a larger error is refused: the decay that it rests on may not have set in
 _LEAST_GROWTH = 1.2  # so that the decay shows above the rounding
 _MOST_GROWTH = (2, 2, 2, 1.6, 1.5)  # by the number of places that grow; empirical
 
 
-def truncated(problem: Problem, times: Times | None, solve: Solve, refusal: SymspnError) -> Answer:
+def truncated(problem: Problem, times: Times | None, solve: Solve, refusal: UnsolvableError) -> Answer:
     """The measures of an unbounded net. `solve` takes a bounded one, and the `refusal` stands if clocks overlap."""
     groups: dict[Expression | None, list[Expression]] = {}
     for primitive in problem.measures.unknowns:
@@ -300,8 +301,8 @@ class _Growth:
     def _wanted(self, cut: Cut, lost: Mapping[Face, Mapping[Expression, Floats]]) -> dict[Face, float]:
         """The bounds at which, by the decay so far, little enough would be cut off."""
         last = self._rounds[-1]
-        share = _SHARE * last.answer.tolerance / max(len(lost), 1)
         is_small = len(cut.graph) <= _FEW_MARKINGS
+        share = (_FINE_SHARE if is_small else _SHARE) * last.answer.tolerance / max(len(lost), 1)
         wanted: dict[Face, float] = dict(cut.region)
         for face, each in lost.items():
             excess = 0.0

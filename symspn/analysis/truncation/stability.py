@@ -12,7 +12,7 @@ import bisect
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -31,7 +31,7 @@ from symspn.model.net import Net, Transition
 from symspn.model.primitives import Throughput
 from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.statespace.enabling import busy_servers, enabling, tokens_in
-from symspn.statespace.far import expressions_of, in_floats, is_periodic
+from symspn.statespace.far import degree_along, expressions_of, in_floats, is_periodic
 from symspn.statespace.gated import exit_name
 from symspn.statespace.semantics import Semantics
 
@@ -43,7 +43,7 @@ _FARTHEST = 10**8  # tokens; beyond, rounding would hide a drift of the order of
 # Rungs, as multiples of the region's bound. A mode that is worth more than its barrier is wider than these steps.
 _STEP = 1.5
 _FINE_LADDER = (*_STEP ** np.arange(-1, 18), 3e3, 1e4, 1e5, 1e6)
-_COARSE_LADDER = (1, 4, 16, 256, 1e4)
+_COARSE_LADDER = (0.5, 3, 10, 40, 300, 1e4)  # for rates that are linear in the level, and for several far places
 _SKEW = 30  # how many times one far place exceeds the others, in the directions beside the diagonal
 # A drift of −k/2 times the activity over the level leaves a tail like level^(−k), by Lamperti's criterion.
 _LEAST_POWER = 20
@@ -238,13 +238,18 @@ class _Prober:
     def _ladder(self, far: Face, start: Tokens, direction: Floats, seen: set[tuple[int, ...]]) -> list[_Probe]:
         """It ends early where the rates outgrow the range of numbers. `seen` gains what the other places have held."""
         bound = max(self._cut.region[place,] for place in far)
-        rungs = () if _is_homogeneous(self._semantics, far) else _FINE_LADDER if len(far) == 1 else _COARSE_LADDER
-        # The offsets give the levels different remainders.
-        gains = [bound * rung + k for k, rung in enumerate(rungs) if bound * rung < _FARTHEST]
+
+        def markings(rungs: Sequence[float]) -> Tokens:
+            # The offsets give the levels different remainders.
+            gains = [bound * rung + k for k, rung in enumerate(rungs) if bound * rung < _FARTHEST]
+            steps = np.outer(direction / direction.max(), [*gains, _FARTHEST])
+            return start[:, None] + steps.round().astype(np.int64)
+
+        degree = degree_along(self._semantics, far, markings(_FINE_LADDER))
+        rungs = () if degree == 0 else _COARSE_LADDER if degree == 1 or len(far) > 1 else _FINE_LADDER
         probes: list[_Probe] = []
-        for gain in [*gains, _FARTHEST]:
+        for tokens in markings(rungs).T:
             afford()
-            tokens = start + (direction / direction.max() * gain).round().astype(np.int64)
             try:
                 probes.append(self._probe(far, tokens, seen))
             except (OutOfTimeError, OverlapError):
