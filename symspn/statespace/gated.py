@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from symspn.model.distributions import Distribution, Immediate
@@ -38,13 +38,14 @@ def with_exits(
     exits: Sequence[Expression],
     again: Distribution | None = None,
     home: Mapping[str, Expression] | None = None,
+    urgent: Collection[int] = (),
 ) -> Net:
     """In a marking that would be tangible, the first exit that holds clears all clocks, and leads to the sink.
 
     After the delay `again`, if there is one, the net goes on from `home`, or else from its initial marking.
-    The `semantics` is that of a net with the same priorities.
+    The `urgent` exits are taken in vanishing markings too. The `semantics` is that of a net with the same priorities.
     """
-    lowest = int(min(map(semantics.priority, range(len(semantics.transitions))), default=0)) - 2
+    priorities = [int(semantics.priority(t)) for t in range(len(semantics.transitions))] or [0]
     names = tuple(map(exit_name, range(len(exits))))
     closed = {GATE: number(1)}
     gated = copy.copy(net)
@@ -55,8 +56,9 @@ def with_exits(
         gated._transitions[name] = replace(transition, inhibit={**transition.inhibit, **closed}, resample_on=resample_on)
     for k, (name, condition) in enumerate(zip(names, exits, strict=True)):
         update = {**(home or net.places), GATE: number(k + 1)}
+        priority = max(priorities) + 1 + len(exits) - k if k in urgent else min(priorities) - 2 - k
         leaving = _setting(name, Immediate(), update)
-        gated._transitions[name] = replace(leaving, inhibit=closed, guard=condition, priority=number(lowest - k))
+        gated._transitions[name] = replace(leaving, inhibit=closed, guard=condition, priority=number(priority))
     if again is not None:
         gated._transitions[AGAIN] = replace(_setting(AGAIN, again, {GATE: number(0)}), input=closed)
     return gated

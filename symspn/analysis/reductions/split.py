@@ -30,6 +30,7 @@ from symspn.statespace.diagram import Decision, Diagram, Last, Node
 from symspn.statespace.marking import Marking
 from symspn.statespace.mixing import mixes, rigid_clocks
 from symspn.statespace.subnets import Group, Subnets
+from symspn.statespace.unbounded import PumpError
 
 _MOST_CHECKED = 20_000  # a limit on work: the markings of a subnet that no measure reads
 _MOST_THRESHOLDS = 8  # a limit on work: every combination of so many conditions on a fluid net is a class
@@ -237,7 +238,7 @@ class Splitter:
         owner = {place: group for group in groups for place in self._subnets.places_of(group)}
         try:
             return Diagram(owner, self._classes, self._problem.scope).root(self._with_constants(node))
-        except (LimitError, ModelError):  # side by side it has a value, or the error is met where it belongs
+        except (LimitError, ModelError, PumpError):  # side by side it has a value, or the error is met where it belongs
             return None
 
     def _term(self, node: Node, known: dict[Node, Term]) -> Term:

@@ -20,7 +20,7 @@ from symspn.analysis.reductions.insensitivity import by_means_if_endless
 from symspn.analysis.truncation.region import Cut, Face, OverlapError, Region, Solve
 from symspn.analysis.truncation.stability import ADVICE, Stability, UndecidedError, UnstableError, refuse_explosion, stability
 from symspn.analysis.truncation.tails import Decay, far_levels, far_rewards
-from symspn.errors import LimitError, NoAnswerError, UnsolvableError, quoted
+from symspn.errors import NoAnswerError, UnsolvableError, quoted
 from symspn.methods.base import Found, Solution, Times
 from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
@@ -112,6 +112,8 @@ class _Growth:
         self._rounds: list[_Round] = []
         self._stability: dict[Face, Stability] = {}
         self._doubt: UnsolvableError | None = None
+        self._open_before: Face = ()
+        self._classes = 1
         self._began = processor_time()
         is_patient = problem.options.method != "auto" or problem.options.tolerance is not None
         self._most_seconds = _PATIENT_SECONDS if is_patient else _MOST_SECONDS
@@ -127,10 +129,12 @@ class _Growth:
                     cut = self._solved_on(region)
                 spent = (processor_time() - began) * len(cut.graph) / (len(cut.graph) + _OVERHEAD)
                 least = self._least_region(cut)
+            except (NoAnswerError, UndecidedError, OverlapError):
+                raise
             except (OutOfTimeError, RangeError):
                 break
-            except LimitError as error:
-                self._doubt = self._doubt or self._refusal(error.cause)
+            except UnsolvableError as error:  # the last region's result may stand
+                self._doubt = self._doubt or self._refusal(error.cause.partition(";")[0])
                 break
             lost = {face: self._cut_off(cut, face) for face in cut.crossings}
             is_trusted = self._doubt is None and least == cut.region
@@ -221,6 +225,10 @@ class _Growth:
         if self._times is not None or not places:
             return cut.region
         needs_return = cut.restarts or self._stop is not None
+        is_new = places != self._open_before
+        self._open_before = places
+        if is_new and needs_return:  # a place may yet turn out to be bounded
+            return {**cut.region, **{face: _grown(cut, face, _LEAST_GROWTH) for face in cut.crossings}}
         is_stalled = len(self._rounds) == 4 and self._rounds[-1].most_crossed > self._rounds[-2].most_crossed / 2
         if places not in self._stability and (needs_return or is_stalled):
             try:
@@ -323,9 +331,8 @@ class _Growth:
         region = dict(least)
         for face, bound in cut.region.items():
             if wanted[face] > bound:
-                landing = int(cut.height(face, cut.crossings[face]).max())
-                grown = math.ceil(min(max(wanted[face], _LEAST_GROWTH * bound), most * bound))
-                region[face] = max(least[face], grown, landing)
+                factor = min(max(wanted[face] / bound, _LEAST_GROWTH), most)
+                region[face] = max(least[face], _grown(cut, face, factor))
         for face in [face for face in region if len(face) > 1]:
             region[face] = max(region[face], *(region[(place,)] for place in face))
         if len(cut.open_places) > 2 and all(len(face) == 1 for face in region):
@@ -370,6 +377,11 @@ class _Growth:
 
     def _refusal(self, why: str) -> UnsolvableError:
         return NoAnswerError(f"the net is unbounded, and cannot be truncated: {why}. {ADVICE}")
+
+
+def _grown(cut: Cut, face: Face, factor: float) -> int:
+    """The bound by so much larger, and at least as far as the largest jump across it lands."""
+    return max(math.ceil(factor * cut.region[face]), int(cut.height(face, cut.crossings[face]).max()))
 
 
 def _work(cut: Cut, region: Mapping[Face, float]) -> float:

@@ -25,6 +25,7 @@ from symspn.statespace.enabling import tokens_in
 from symspn.statespace.gated import exit_name, with_exits
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.marking import Marking
+from symspn.statespace.unbounded import PumpError
 
 # The places whose sum is limited, and for each such face the most that the sum may be.
 Face: TypeAlias = tuple[str, ...]
@@ -59,8 +60,13 @@ class Cut:
         self._problem = problem
         beyond = [Expression(">", (joined("+", map(tokens_in, face)), number(most))) for face, most in region.items()]
         conditions = beyond if stop is None else [stop, *beyond]
-        self._net = with_exits(net or problem.net, problem.semantics, conditions, Immediate() if restarts else None, home)
-        self._cut = problem.on(self._net, {})
+        again = Immediate() if restarts else None
+        gated = partial(with_exits, net or problem.net, problem.semantics, conditions, again, home)
+        self._cut = problem.on(gated(), {})
+        try:
+            self._cut.graph()
+        except PumpError:  # a loop of immediate transitions adds tokens, so it must be cut short too
+            self._cut = problem.on(gated(urgent=self.exits.values()), {})
 
     @property
     def graph(self) -> MarkingGraph:
@@ -122,7 +128,7 @@ class Cut:
 
     def solved(self, measures: Mapping[str, Expression], times: Times | None, solve: Solve) -> Answer:
         """By the method that is named, or else by the one that suits a large, sparse chain."""
-        problem = self._problem.on(self._net, measures)
+        problem = self._problem.on(self._cut.net, measures)
         problem.share_graph(self._cut)
         parts = parts_of(problem, times is not None, limit=None)
         if problem.options.method == "auto":

@@ -186,7 +186,7 @@ def _escapes(probe: _Probe, places: Face) -> bool:
     """Whether none of the far places falls, while the others stay within the region."""
     is_far = np.array([place in probe.levels for place in places])
     is_settled = np.abs(probe.drift) <= _SETTLED * probe.activity
-    return bool(np.where(is_far, probe.drift >= -probe.error, is_settled).all())
+    return bool(probe.activity[is_far].any() and np.where(is_far, probe.drift >= -probe.error, is_settled).all())
 
 
 class _Prober:
