@@ -65,7 +65,8 @@ class Formula(ByMeasure[sp.Expr]):
     steps : Steps
         The derivation, from the markings to the measures. It is computed when first used.
     reductions : tuple of str
-        What was done to the net before it was solved: any of "subnets", "insensitivity" and "phases".
+        What was done to the net before it was solved: any of "subnets", "counters", "insensitivity" and
+        "phases".
     order : mapping
         The rest of each measure's series, as a SymPy `Order`; or 0 where nothing is left out. The expressions, and
         the numbers and code that come from them, are those of the truncated series.

@@ -189,7 +189,9 @@ class Objective:
             answer = solved(problem)
             solution = answer.solution
             sizes = (len(part.graph(part.stops[0])) for part in parts_of(problem, limit=None))
-            self.is_small = not solution.is_approximate and "truncation" not in answer.reductions and max(sizes) <= _FEW_MARKINGS
+            self.is_small = (
+                not solution.is_approximate and "truncation" not in answer.reductions and max(sizes) <= _FEW_MARKINGS
+            )
         except LimitError:
             raise
         except (ModelError, UnsolvableError) as error:

@@ -153,7 +153,8 @@ class SteadyState(Numeric[float], Plotted):
     method, reason : str
         The method that was used, and why.
     reductions : tuple of str
-        What was done to the net before any method saw it: any of "subnets", "insensitivity" and "phases".
+        What was done to the net before any method saw it: any of "subnets", "counters", "insensitivity",
+        "phases" and "truncation".
     approximate : bool
         Whether the method approximates the process itself.
     markings, states : int or None

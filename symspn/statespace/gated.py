@@ -53,7 +53,9 @@ def with_exits(
     for name, transition in net.transitions.items():
         keeps_clock = transition.is_general and ANY not in transition.resample_on
         resample_on = transition.resample_on + (names if keeps_clock else ())
-        gated._transitions[name] = replace(transition, inhibit={**transition.inhibit, **closed}, resample_on=resample_on)
+        gated._transitions[name] = replace(
+            transition, inhibit={**transition.inhibit, **closed}, resample_on=resample_on
+        )
     for k, (name, condition) in enumerate(zip(names, exits, strict=True)):
         update = {**(home or net.places), GATE: number(k + 1)}
         priority = max(priorities) + 1 + len(exits) - k if k in urgent else min(priorities) - 2 - k

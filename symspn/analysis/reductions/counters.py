@@ -214,7 +214,7 @@ class _Means:
         bounds = starting_bounds(bare.semantics, list(self._counters[place].values()))
         exits = [Expression(">", (tokens_in(x), number(2 * bounds[x]))) for x in bounds]
         graph = bare.on(with_exits(bare.net, bare.semantics, exits), CERTAINTY).graph(None, self._limit)
-        is_near = (graph.tokens[:-1].T <= list(bounds.values())).all(axis=1) & (graph.tokens[-1] == 0)
+        is_near = (list(bounds.values()) >= graph.tokens[:-1].T).all(axis=1) & (graph.tokens[-1] == 0)
         may_feed = reachable(len(graph), graph.target, graph.source, graph.source[self._feeding(graph, place)])
         return bool(may_feed[is_near].all()) and Races(bare.semantics, None).are_open(graph.tokens[:-1])
 

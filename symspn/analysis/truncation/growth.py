@@ -9,7 +9,7 @@ earned above the mean. That is taken from `tails`, or from the change between th
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,8 +17,9 @@ import numpy as np
 from symspn.allowance import OutOfTimeError, allowance, processor_time
 from symspn.analysis.answers import Answer
 from symspn.analysis.reductions.insensitivity import by_means_if_endless
-from symspn.analysis.truncation.region import Cut, Face, OverlapError, Region, Solve
-from symspn.analysis.truncation.stability import ADVICE, Stability, UndecidedError, UnstableError, refuse_explosion, stability
+from symspn.analysis.truncation.probes import UndecidedError
+from symspn.analysis.truncation.region import ADVICE, Cut, Face, OverlapError, Region, Solve
+from symspn.analysis.truncation.stability import Stability, UnstableError, exploding_place, stability
 from symspn.analysis.truncation.tails import Decay, far_levels, far_rewards
 from symspn.errors import NoAnswerError, UnsolvableError, quoted
 from symspn.methods.base import Found, Solution, Times
@@ -33,11 +34,15 @@ from symspn.statespace.enabling import tokens_in
 from symspn.statespace.far import bounds_beyond, starting_bounds, tests_in
 from symspn.statespace.gated import GATE, before_exit, exit_name, has_left_by
 
+# For each face, what each primitive may lack, or have too much of.
+Lost = Mapping[Face, Mapping[Expression, Floats]]
+
 # Limits on work, in seconds: while no end is in sight; once it is; and if a method or a tolerance is named.
 _SEARCH_SECONDS = 4.0
 _MOST_SECONDS = 60.0
 _PATIENT_SECONDS = 600.0
 _MOST_ROUNDS = 40
+_LAYER_SECONDS = 4e-4  # measured: for each layer of the search for markings
 _OVERHEAD = 200  # measured: to set a region up costs about as much as so many markings
 _FARTHEST_THRESHOLD = 100_000  # a limit on work: the count up to which the net's own thresholds are taken in
 _FARTHEST_ASKED = 1000  # the same for those of the measures, beyond which a value is 0 within its error
@@ -97,6 +102,10 @@ class _Round:
     def most_crossed(self) -> float:
         return sum(float(np.max(value + error)) for value, error in self.crossed.values())
 
+    @property
+    def how_often(self) -> str:
+        return f"{'at the rate' if self.restarts else 'with the probability'} {self.most_crossed:.0e}"
+
 
 class _Growth:
     """Solves the primitives of one passage, or those of the whole net."""
@@ -109,51 +118,64 @@ class _Growth:
         self._solve = solve
         self._stop = passage and passage.operands[0]
         self._primitives = own
+        self._has_only_probabilities = all(kind_of(without_totals(x)[0]).is_probability for x in own)
         self._rounds: list[_Round] = []
         self._stability: dict[Face, Stability] = {}
         self._doubt: UnsolvableError | None = None
         self._open_before: Face = ()
         self._classes = 1
-        self._began = processor_time()
+        self._least: Region = {}
         is_patient = problem.options.method != "auto" or problem.options.tolerance is not None
         self._most_seconds = _PATIENT_SECONDS if is_patient else _MOST_SECONDS
 
     def run(self) -> tuple[Found, Answer]:
-        region = self._first_region()
+        """If the work reaches its limit, the last region stands, unless its errors are large."""
         best = None
-        seconds = self._most_seconds
-        for _ in range(_MOST_ROUNDS):
-            began = processor_time()
-            try:
-                with allowance(seconds):
-                    cut = self._solved_on(region)
-                spent = (processor_time() - began) * len(cut.graph) / (len(cut.graph) + _OVERHEAD)
-                least = self._least_region(cut)
-            except (NoAnswerError, UndecidedError, OverlapError):
-                raise
-            except (OutOfTimeError, RangeError):
-                break
-            except UnsolvableError as error:  # the last region's result may stand
-                self._doubt = self._doubt or self._refusal(error.cause.partition(";")[0])
-                break
-            lost = {face: self._cut_off(cut, face) for face in cut.crossings}
-            is_trusted = self._doubt is None and least == cut.region
-            best = self._result(cut, lost) if is_trusted else None
-            wanted = self._wanted(cut, lost)
-            if best and (wanted == cut.region or (len(cut.graph) > _FEW_MARKINGS and self._is_met(lost))):
-                return best
-            if self._doubt is not None and wanted == cut.region:
-                break
-            region = self._next_region(cut, least, wanted)
-            is_in_sight = self._doubt is None and spent * _work(cut, wanted) < self._most_seconds
-            is_due = least != cut.region and spent * _work(cut, least) < self._most_seconds / 2
-            limit = self._most_seconds if is_in_sight or is_due else _SEARCH_SECONDS
-            seconds = self._began + limit - processor_time()
-            if spent * _work(cut, region) > seconds:
-                break
+        try:
+            for cut, lost, wanted in self._regions():
+                best = self._result(cut, lost) if self._is_trusted(cut) else None
+                if best and (wanted == cut.region or (len(cut.graph) > _FEW_MARKINGS and self._is_met(lost))):
+                    return best
+        except (NoAnswerError, UndecidedError, OverlapError):
+            raise
+        except (OutOfTimeError, RangeError):
+            pass
+        except UnsolvableError as error:
+            self._doubt = self._doubt or _refusal(error.cause.partition(";")[0])
         if best and all(estimate.worst <= _ROUGHEST for estimate in best[0].values()):
             return best
-        raise self._doubt or self._refusal(self._why_not())
+        raise self._doubt or _refusal(self._why_not())
+
+    def _regions(self) -> Iterator[tuple[Cut, Lost, Mapping[Face, float]]]:
+        """Each that is solved, with what it cuts off, and the bounds that seem to be needed."""
+        region = self._first_region()
+        seconds = self._most_seconds
+        used = 0.0
+        for _ in range(_MOST_ROUNDS):
+            began = processor_time()
+            with allowance(seconds):
+                cut = self._solved_on(region)
+            spent = processor_time() - began
+            used += spent
+            self._least = self._least_region(cut)
+            lost = {face: self._cut_off(cut, face) for face in cut.crossings}
+            wanted = self._wanted(cut, lost)
+            yield cut, lost, wanted
+            region = self._next_region(cut, wanted)
+            seconds = self._seconds_allowed(cut, spent, wanted) - used
+            if region == cut.region or _forecast(cut, spent, region) > seconds:
+                return
+
+    def _is_trusted(self, cut: Cut) -> bool:
+        return self._doubt is None and self._least == cut.region
+
+    def _seconds_allowed(self, cut: Cut, spent: float, wanted: Mapping[Face, float]) -> float:
+        """For all regions together. It is little while no end is in sight."""
+        goal = wanted if self._least == cut.region else self._least
+        if self._doubt is None and _forecast(cut, spent, goal) < self._most_seconds:
+            return self._most_seconds
+        must_end = self._times is not None and exploding_place(self._problem.semantics, cut) is None
+        return self._most_seconds / 3 if must_end else _SEARCH_SECONDS
 
     def _first_region(self) -> Region:
         """In the long run a threshold may lead anywhere, however rarely it is reached, so the region holds them all."""
@@ -163,7 +185,7 @@ class _Growth:
         asked = bounds_beyond(semantics, (x for primitive in self._primitives for x in tests_in(primitive)))
         for place in bounds:
             if self._times is None and own[place] > bounds[place] + _FARTHEST_THRESHOLD:
-                raise self._refusal(f"its rules change at about {own[place]:,} tokens in '{place}', which is too far out")
+                raise _refusal(f"its rules change at about {own[place]:,} tokens in '{place}', which is too far out")
             near = [x[place] for x in (own, asked) if x[place] <= _FARTHEST_ASKED]
             bounds[place] = max(own[place] if self._times is None else bounds[place], *near, 0)
         return {(place,): bound for place, bound in bounds.items()}
@@ -219,9 +241,8 @@ class _Growth:
         """That which holds every mode. It looks at the drifts where the time beyond the region counts."""
         self._doubt = None
         places = cut.open_places
-        bases = (without_totals(primitive)[0] for primitive in self._primitives)
-        if self._times is not None and not all(kind_of(base).is_probability for base in bases):
-            refuse_explosion(self._problem.semantics, cut)
+        if self._times is not None and not self._has_only_probabilities:
+            _refuse_explosion(exploding_place(self._problem.semantics, cut))
         if self._times is not None or not places:
             return cut.region
         needs_return = cut.restarts or self._stop is not None
@@ -242,7 +263,7 @@ class _Growth:
                     raise
                 self._doubt = error if needs_return else None
         if self._classes != 1 and self._doubt is None:
-            self._doubt = self._refusal("it has several closed classes that are endless; start it in one of them")
+            self._doubt = _refusal("it has several closed classes that are endless; start it in one of them")
         modes = self._stability[places].least if places in self._stability else {}
         least = {face: max(most, *(modes.get(place, 0) for place in face)) for face, most in cut.region.items()}
         self._rounds[:-1] = [x for x in self._rounds[:-1] if all(x.region[(p,)] >= n for p, n in modes.items())]
@@ -301,12 +322,12 @@ class _Growth:
         growth = last.region[face] / before.region.get(face, last.region[face])
         return SAFETY * change * growth**2 * sum(last.crossed[face]) / before.most_crossed
 
-    def _is_met(self, lost: Mapping[Face, Mapping[Expression, Floats]]) -> bool:
+    def _is_met(self, lost: Lost) -> bool:
         last = self._rounds[-1]
         own = {x: Estimate(value, sum(each[x] for each in lost.values())) for x, (value, _) in last.found.items()}
         return all(estimate.meets(_SHARE * last.answer.tolerance) for estimate in own.values())
 
-    def _wanted(self, cut: Cut, lost: Mapping[Face, Mapping[Expression, Floats]]) -> dict[Face, float]:
+    def _wanted(self, cut: Cut, lost: Lost) -> dict[Face, float]:
         """The bounds at which, by the decay so far, little enough would be cut off."""
         last = self._rounds[-1]
         is_small = len(cut.graph) <= _FEW_MARKINGS
@@ -325,14 +346,14 @@ class _Growth:
                 wanted[face] *= 1 + math.log(2 * excess) / decay.exponent if decay and is_known else math.inf
         return wanted
 
-    def _next_region(self, cut: Cut, least: Region, wanted: Mapping[Face, float]) -> Region:
+    def _next_region(self, cut: Cut, wanted: Mapping[Face, float]) -> Region:
         """With three places or more, their sum is limited too, which leaves out most of the box."""
         most = _MOST_GROWTH[min(len(cut.open_places), len(_MOST_GROWTH) - 1)]
-        region = dict(least)
+        region = dict(self._least)
         for face, bound in cut.region.items():
             if wanted[face] > bound:
                 factor = min(max(wanted[face] / bound, _LEAST_GROWTH), most)
-                region[face] = max(least[face], _grown(cut, face, factor))
+                region[face] = max(region[face], _grown(cut, face, factor))
         for face in [face for face in region if len(face) > 1]:
             region[face] = max(region[face], *(region[(place,)] for place in face))
         if len(cut.open_places) > 2 and all(len(face) == 1 for face in region):
@@ -340,16 +361,14 @@ class _Growth:
             region[cut.open_places] = lowest + max(region[(place,)] for place in cut.open_places)
         return region
 
-    def _result(self, cut: Cut, lost: Mapping[Face, Mapping[Expression, Floats]]) -> tuple[Found, Answer]:
+    def _result(self, cut: Cut, lost: Lost) -> tuple[Found, Answer]:
         last = self._rounds[-1]
         found = {
             primitive: Estimate(value, error + sum(each[primitive] for each in lost.values()))
             for primitive, (value, error) in last.found.items()
         }
         solution = last.answer.solution
-        is_bound = not last.most_crossed or (
-            not cut.restarts and all(kind_of(without_totals(primitive)[0]).is_probability for primitive in found)
-        )
+        is_bound = not last.most_crossed or (self._has_only_probabilities and not cut.restarts)
         solution = replace(
             solution,
             states=solution.states or cut.graph.tangible_count,
@@ -358,8 +377,9 @@ class _Growth:
             error_kind=solution.error_kind if is_bound else weakest([solution.error_kind, "estimate"]),
         )
         bounds = " and ".join(f"{' + '.join(face)} <= {cut.region[face]:,}" for face in cut.crossings)
-        how = "at the rate" if cut.restarts else "with the probability"
-        extent = f"truncated to {bounds}, which is left {how} {last.most_crossed:.0e}" if bounds else "its part is finite"
+        extent = (
+            f"truncated to {bounds}, which is left {last.how_often}" if bounds else "its part is finite"
+        )
         reason = last.answer.reason.replace("as asked", "", self._problem.options.method == "auto").strip("; ")
         reason = "; ".join(filter(None, [f"the net is unbounded, and {extent}", reason.replace("; ;", ";")]))
         return found, replace(last.answer, reason=reason, solution=solution)
@@ -369,14 +389,22 @@ class _Growth:
             return "its first region takes too long, or has probabilities that are too small for floats"
         last = self._rounds[-1]
         face = max(last.crossed, key=lambda face: np.max(last.crossed[face].value))
-        how = "at the rate" if last.restarts else "with the probability"
         return (
-            f"the tokens in {quoted(face)} still pass {last.region[face]:,} {how} {np.max(last.crossed[face].value):.1g}"
+            f"the tokens in {quoted(face)} still pass {last.region[face]:,} {last.how_often}"
             ", and what lies beyond is not negligible. A measure may be infinite, or have a long tail"
         )
 
-    def _refusal(self, why: str) -> UnsolvableError:
-        return NoAnswerError(f"the net is unbounded, and cannot be truncated: {why}. {ADVICE}")
+
+def _refusal(why: str) -> UnsolvableError:
+    return NoAnswerError(f"the net is unbounded, and cannot be truncated: {why}. {ADVICE}")
+
+
+def _refuse_explosion(place: str | None) -> None:
+    if place is not None:
+        raise NoAnswerError(
+            f"the net may explode: the drift of place '{place}' grows faster than its tokens, so they may become "
+            "infinite in a finite time. Ask for probabilities, or set a capacity"
+        )
 
 
 def _grown(cut: Cut, face: Face, factor: float) -> int:
@@ -384,8 +412,10 @@ def _grown(cut: Cut, face: Face, factor: float) -> int:
     return max(math.ceil(factor * cut.region[face]), int(cut.height(face, cut.crossings[face]).max()))
 
 
-def _work(cut: Cut, region: Mapping[Face, float]) -> float:
-    """How many times more markings that region has. A sum of places grows with the slower of it and its terms."""
+def _forecast(cut: Cut, spent: float, region: Mapping[Face, float]) -> float:
+    """The seconds for that region, from those `spent` on this one. A limit on a sum holds all its terms back."""
     ratios = {face: region.get(face, bound) / bound for face, bound in cut.region.items()}
     sums = max((ratio for face, ratio in ratios.items() if len(face) > 1), default=1)
-    return math.prod(max(ratios[(place,)], sums) for place in cut.open_places)
+    markings = len(cut.graph) * math.prod(max(ratios[(place,)], sums) for place in cut.open_places)
+    depth = max((region[face] for face in cut.crossings), default=0)
+    return max(spent * markings / (len(cut.graph) + _OVERHEAD), _LAYER_SECONDS * depth)

@@ -32,6 +32,7 @@ Face: TypeAlias = tuple[str, ...]
 Region: TypeAlias = Mapping[Face, int]
 Solve: TypeAlias = Callable[[Problem, Times | None], Answer]
 
+ADVICE = "Set a capacity, with an inhibitor arc or a place of free slots, or use --method simulation"
 _MOST_PHASES = 200  # a limit on work
 
 
@@ -76,7 +77,9 @@ class Cut:
     def crossings(self) -> dict[Face, Indices]:
         """For each face that can be crossed, the markings just beyond it."""
         graph = self.graph
-        beyond = {face: graph.source[graph.via == graph.semantics.numbers[exit_name(k)]] for face, k in self.exits.items()}
+        beyond = {
+            face: graph.source[graph.via == graph.semantics.numbers[exit_name(k)]] for face, k in self.exits.items()
+        }
         return {face: markings for face, markings in beyond.items() if len(markings)}
 
     @property

@@ -15,6 +15,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Decay:
     def of(cls, history: Sequence[tuple[int, Estimate]]) -> Decay | None:
         """From the crossings at rising bounds. None if they are not seen to fall."""
         chords = []
-        for (near, before), (far, after) in zip(history, history[1:], strict=False):
+        for (near, before), (far, after) in pairwise(history):
             most = after.value + after.error
             exponent = math.log(before.value / most) / math.log(far / near) if before.value > 0 < most else 0
             if after.value <= after.error < 1:  # it is lost in rounding, and so at least as steep as it was
