@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from symspn.model.columns import Tokens
+from symspn.model.distributions import Exp
 from symspn.model.expression import COMPARISONS, Expression, minus, number
+from symspn.model.grammar import expression
 from symspn.model.net import Transition
 from symspn.numeric.markov import Floats
 from symspn.statespace.enabling import busy_servers, tokens_in
@@ -67,7 +69,8 @@ def in_floats(node: Expression, semantics: Semantics, tokens: Floats) -> Floats:
 def expressions_of(transition: Transition) -> list[Expression]:
     """All that may read the marking."""
     arcs = (transition.input, transition.output, transition.inhibit, transition.update)
-    others = (*transition.delay.parameters(), transition.guard, transition.speed, transition.weight)
+    rate = expression(transition.delay.rate) if isinstance(transition.delay, Exp) else None
+    others = (rate, transition.guard, transition.speed, transition.weight)
     return [*(node for kind in arcs for node in kind.values()), *filter(None, others)]
 
 

@@ -281,6 +281,7 @@ class _Growth:
             return None
         return Decay(min(x.exponent for x in decays), all(x.is_geometric for x in decays))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _cut_off(self, cut: Cut, face: Face) -> dict[Expression, Floats]:
         """What each primitive may lack, or have too much of, because of this face."""
         last = self._rounds[-1]
@@ -302,10 +303,9 @@ class _Growth:
                 each = math.inf if math.isnan(each) else SAFETY * each
             else:
                 each = SAFETY * decay.mean(far_rewards(base, self._problem.semantics, cut, face))
-            with np.errstate(invalid="ignore"):
-                if integrations:
-                    each *= np.array(self._times, dtype=float) ** integrations / math.factorial(integrations)
-                own = np.where(crossed > 0, crossed * (each + size * (not cut.restarts)), 0)
+            if integrations:
+                each *= np.array(self._times, dtype=float) ** integrations / math.factorial(integrations)
+            own = np.where(crossed > 0, crossed * (each + size * (not cut.restarts)), 0)
             lost[primitive] = np.where(np.isinf(value), 0, np.maximum(own, self._observed(primitive, face)))
         return lost
 
@@ -327,6 +327,7 @@ class _Growth:
         own = {x: Estimate(value, sum(each[x] for each in lost.values())) for x, (value, _) in last.found.items()}
         return all(estimate.meets(_SHARE * last.answer.tolerance) for estimate in own.values())
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _wanted(self, cut: Cut, lost: Lost) -> dict[Face, float]:
         """The bounds at which, by the decay so far, little enough would be cut off."""
         last = self._rounds[-1]
@@ -377,9 +378,7 @@ class _Growth:
             error_kind=solution.error_kind if is_bound else weakest([solution.error_kind, "estimate"]),
         )
         bounds = " and ".join(f"{' + '.join(face)} <= {cut.region[face]:,}" for face in cut.crossings)
-        extent = (
-            f"truncated to {bounds}, which is left {last.how_often}" if bounds else "its part is finite"
-        )
+        extent = f"truncated to {bounds}, which is left {last.how_often}" if bounds else "its part is finite"
         reason = last.answer.reason.replace("as asked", "", self._problem.options.method == "auto").strip("; ")
         reason = "; ".join(filter(None, [f"the net is unbounded, and {extent}", reason.replace("; ;", ";")]))
         return found, replace(last.answer, reason=reason, solution=solution)
