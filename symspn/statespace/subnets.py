@@ -7,7 +7,7 @@ one instant, which no subnet can tell. A place that nothing changes couples noth
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import TypeAlias
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from symspn.calculus.graphs import components
 from symspn.model.expression import Expression, number
 from symspn.model.net import ANY, Net, Transition
+from symspn.statespace.far import expressions_of
 
 # The numbers of some subnets, which are taken side by side.
 Group: TypeAlias = frozenset[int]
@@ -73,11 +74,4 @@ def _changed(transition: Transition) -> set[str]:
 def _named(transition: Transition) -> set[str]:
     """The places that it touches or reads, among other names."""
     arcs = (transition.input, transition.output, transition.inhibit, transition.update)
-    nodes: Iterable[Expression | None] = (
-        *(node for kind in arcs for node in kind.values()),
-        *transition.delay.parameters(),
-        transition.guard,
-        transition.speed,
-        transition.weight,
-    )
-    return {place for kind in arcs for place in kind}.union(*(node.names for node in nodes if node))
+    return {place for kind in arcs for place in kind}.union(*(node.names for node in expressions_of(transition)))

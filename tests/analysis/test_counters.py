@@ -60,3 +60,15 @@ def test_a_bounded_net_keeps_its_counters():
     net = net_of({"up": 3, "down": 0}, {"fail": ("Exp(1)", "up", "down")})
     result = spn.steady_state(net, measures="E(down)")
     assert (result["E(down)"], result.markings, result.reductions) == (3, 4, ())
+
+
+def test_a_rate_reads_a_place_by_its_hash_too():
+    """The four balance equations give 13/22."""
+    transitions = {
+        "fail": ("Exp(1)", "a", "c"),
+        "mend": ("Exp(1)", [], "a", {"inhibit": "a"}),
+        "rise": ("Exp(1 + #a)", [], "b", {"inhibit": "b"}),
+        "fall": ("Exp(1)", "b", []),
+    }
+    result = spn.steady_state(net_of({"a": 1, "b": 0, "c": 0}, transitions), measures="P(b == 1)")
+    assert result["P(b == 1)"] == pytest.approx(13 / 22)
