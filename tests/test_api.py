@@ -92,7 +92,7 @@ def test_advice_is_in_the_callers_words():
     free = model_text("mg122", {"w = 1": 'w = "free"'})
     assert "use --set w=VALUE" in command("steady", free).stderr
     assert "--order has no effect" in command("steady", model_text("mg122"), "--order", "4").stderr
-    unbounded = net_of({"p": 0}, {"t": ("Exp(1)", [], "p")})
+    unbounded = net_of({"p": 0}, {"t": ("Exp(1)", [], "p"), "u": ("Det(1)", "p", [], {"servers": 2})})
     for call, advice in [
         (lambda: spn.steady_state(net_of({"p": "n"}, {})), r'use values=\{"n": \.\.\.\}'),
         (lambda: spn.steady_state(unbounded), 'method="simulation"'),

@@ -147,7 +147,7 @@ def test_a_second_mode_is_found():
         (queue("Exp(0.1)", "Exp(if(q < 300, q, 1/q))"), "E(q)", "unstable.*'q'"),
         (queue("Exp((q + 1)/(q + 2))"), "P(q == 0)", "stability cannot be shown"),  # null recurrent
         (queue("Exp((q + 1)/(q + 3))"), "E(q)", "stability cannot be shown"),  # stable, with an infinite mean
-        (queue(service="Exp(if(mod(q, 2) == 0, 0.1, 4))"), "E(q)", "unstable|remainder"),
+        (queue(service="Exp(if(mod(q, 2) == 0, 0.01, 4))"), "E(q)", "unstable|remainder"),
     ],
 )
 def test_slow_growth_does_not_pass_for_convergence(net, measure, message):

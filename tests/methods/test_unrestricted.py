@@ -264,8 +264,7 @@ def queue(rate):
 
 
 def test_an_unbounded_net_is_simulated_only_by_name(monkeypatch):
-    with pytest.raises(spn.UnsolvableError, match=r'unbounded.*method="simulation"'):
-        spn.steady_state(queue(0.5))
+    assert spn.steady_state(queue(0.5)).method != "simulation"
     found = spn.steady_state(queue(0.5), method="simulation")
     covers(found, "E(n)", 0.75)
     assert found.markings is None

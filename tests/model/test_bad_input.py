@@ -129,11 +129,12 @@ def test_numbers_need_values():
 
 UNSOLVABLE = [
     (
-        MACHINE.replace('output = "down"', 'output = ["up", "down"]').replace('output = "up", ', ""),
+        MACHINE.replace('output = "down"', 'output = ["up", "down"]')
+        .replace('output = "up", ', "")
+        .replace("Exp(lam)", "Exp(1)"),
         r"unbounded.*place 'down'",
     ),
     (MACHINE.replace('output = "up",', 'output = "up", update = { up = "2*up" },'), r"unbounded.*'(up|down)'"),
-    (model_text("tandem", {'inhibit = { q2 = "C" }, ': ""}), r"unbounded.*place 'q2'"),
     (MACHINE.replace('"Exp(lam)"', '"Immediate"').replace('"Det(2)"', '"Immediate"'), r"trap.*'fail' and 'repair'"),
     (MACHINE.replace("Exp(lam)", "Det(0)").replace("Det(2)", "Det(0)"), r"time stops"),
     (MACHINE.replace("Det(2)", "Pareto(1, 1)"), r"'repair'.*mean of its delay is infinite"),

@@ -18,10 +18,10 @@ from symspn.allowance import OutOfTimeError, allowance, processor_time
 from symspn.analysis.answers import Answer
 from symspn.analysis.reductions.insensitivity import by_means_if_endless
 from symspn.analysis.truncation.probes import UndecidedError
-from symspn.analysis.truncation.region import ADVICE, Cut, Face, OverlapError, Region, Solve
+from symspn.analysis.truncation.region import ADVICE, Cut, Face, Region, Solve, UnfitError
 from symspn.analysis.truncation.stability import Stability, UnstableError, exploding_place, stability
 from symspn.analysis.truncation.tails import Decay, far_levels, far_rewards
-from symspn.errors import NoAnswerError, UnsolvableError, quoted
+from symspn.errors import ModelError, NoAnswerError, UnsolvableError, quoted
 from symspn.methods.base import Found, Solution, Times
 from symspn.methods.measures import steady_measures, transient_measures
 from symspn.methods.problem import Problem
@@ -55,18 +55,18 @@ _MOST_GROWTH = (2, 2, 2, 1.6, 1.5)  # by the number of places that grow; empiric
 
 
 def truncated(problem: Problem, times: Times | None, solve: Solve, refusal: UnsolvableError) -> Answer:
-    """The measures of an unbounded net. `solve` takes a bounded one, and the `refusal` stands if clocks overlap."""
+    """The measures of an unbounded net. `solve` takes a bounded one, and the `refusal` stands if no method suits."""
     groups: dict[Expression | None, list[Expression]] = {}
     for primitive in problem.measures.unknowns:
         groups.setdefault(problem.passage_of(primitive), []).append(primitive)
     try:
         results = [_Growth(problem, times, solve, *group).run() for group in groups.items() or [(None, [])]]
-    except OverlapError:
+    except UnfitError as unfit:
         if times is None and not problem.passages and (reduction := by_means_if_endless(problem)):
             answer = solve(reduction.parts[0], None)
             reason = f"{reduction.description}; {answer.reason}"
             return replace(answer, reason=reason, reductions=(reduction.name, *answer.reductions))
-        refusal.cause += ". It is not truncated, since its general clocks overlap"
+        refusal.cause += f". It is not truncated, since {unfit.cause}"
         raise refusal from None
     found = {primitive: estimate for own, _ in results for primitive, estimate in own.items()}
     answers = [answer for _, answer in results]
@@ -136,8 +136,12 @@ class _Growth:
                 best = self._result(cut, lost) if self._is_trusted(cut) else None
                 if best and (wanted == cut.region or (len(cut.graph) > _FEW_MARKINGS and self._is_met(lost))):
                     return best
-        except (NoAnswerError, UndecidedError, OverlapError):
+        except (NoAnswerError, UndecidedError, UnfitError):
             raise
+        except ModelError as error:
+            if "not well defined" not in error.cause:
+                raise
+            raise UnfitError("the order of firings that are due together may matter, if only at the edge") from None
         except (OutOfTimeError, RangeError):
             pass
         except UnsolvableError as error:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from symspn.allowance import OutOfTimeError, afford
-from symspn.analysis.truncation.region import ADVICE, Cut, Face, OverlapError, Solve
+from symspn.analysis.truncation.region import ADVICE, Cut, Face, Solve, UnfitError
 from symspn.calculus.graphs import Mask
 from symspn.errors import SymspnError, UnsolvableError, quoted
 from symspn.methods.problem import Problem
@@ -164,7 +164,7 @@ class Prober:
             afford()
             try:
                 probes.append(self._probe(far, tokens, seen))
-            except (OutOfTimeError, OverlapError):
+            except (OutOfTimeError, UnfitError):
                 raise
             except SymspnError as error:
                 if _is_instant(error):

@@ -36,8 +36,8 @@ ADVICE = "Set a capacity, with an inhibitor arc or a place of free slots, or use
 _MOST_PHASES = 200  # a limit on work
 
 
-class OverlapError(UnsolvableError):
-    """The truncated net is not regenerative. The errors of a grid would hide the mass at its edge."""
+class UnfitError(UnsolvableError):
+    """No method suits the truncated net. In the long run, the errors of a grid would hide the mass at its edge."""
 
 
 class Cut:
@@ -134,14 +134,18 @@ class Cut:
         problem = self._problem.on(self._cut.net, measures)
         problem.share_graph(self._cut)
         parts = parts_of(problem, times is not None, limit=None)
-        if problem.options.method == "auto":
-            if overlap := next(filter(None, (x.overlap for part in parts for x in part.every_periods())), None):
-                raise OverlapError(overlap)
-            name = "embedded" if times is None else "supplementary"
-            if not any(method_named(name).objection(part, times is not None) for part in parts):
-                for each in (problem, *parts):
-                    each.options = replace(each.options, method=name)
-        return solve(problem, times)
+        is_auto = problem.options.method == "auto"
+        overlaps = any(periods.overlap for part in parts for periods in part.every_periods())
+        if is_auto and overlaps and times is None:
+            raise UnfitError("its general clocks overlap")
+        name = "embedded" if times is None else "supplementary"
+        if is_auto and not any(method_named(name).objection(part, times is not None) for part in parts):
+            for each in (problem, *parts):
+                each.options = replace(each.options, method=name)
+        answer = solve(problem, times)
+        if answer.method.name == "simulation":  # the net itself can be simulated
+            raise UnfitError("no analytic method takes its first markings")
+        return answer
 
 
 def _table(places: dict[str, int], tokens: Tokens, shares: Floats) -> dict[Marking, float]:
