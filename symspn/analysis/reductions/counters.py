@@ -79,8 +79,7 @@ def by_counters(problem: Problem, transient: bool, limit: int | None) -> Reducti
         name: measure.rewritten(lambda node: _by_firings(node, problem, counters, mean_of))
         for name, measure in problem.selection.items()
     }
-    caps = {place: _cap(problem, place, list(measures.values())) for place in counters}
-    caps = {place: cap for place, cap in caps.items() if cap is not None}
+    caps = {place: cap for place in counters if (cap := _cap(problem, place, list(measures.values()))) is not None}
     if not caps:
         return None
     net = _capped(problem.net, counters, caps)

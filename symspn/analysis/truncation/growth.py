@@ -48,7 +48,7 @@ _FARTHEST_THRESHOLD = 100_000  # a limit on work: the count up to which the net'
 _FARTHEST_ASKED = 1000  # the same for those of the measures, beyond which a value is 0 within its error
 _FEW_MARKINGS = 5000  # up to here the region also grows for the digits of values below 1
 _SHARE = 0.1  # of the tolerance, for what is cut off
-_FINE_SHARE = 1e-3  # the same in a small region, where it is cheap to leave differences and optima their digits
+_FINE_SHARE = 1e-3  # the same where digits may cancel, and in a small region, where more of them are cheap
 _ROUGHEST = 1e-2  # a result with a larger error is refused: the decay that it rests on may not have set in
 _LEAST_GROWTH = 1.2  # so that the decay shows above the rounding
 _MOST_GROWTH = (2, 2, 2, 1.6, 1.5)  # by the number of places that grow; empirical
@@ -119,6 +119,8 @@ class _Growth:
         self._stop = passage and passage.operands[0]
         self._primitives = own
         self._has_only_probabilities = all(kind_of(without_totals(x)[0]).is_probability for x in own)
+        is_plain = all(formula.is_Symbol for formula in problem.measures.formulas.values())
+        self._share = _SHARE if is_plain else _FINE_SHARE
         self._rounds: list[_Round] = []
         self._stability: dict[Face, Stability] = {}
         self._doubt: UnsolvableError | None = None
@@ -329,14 +331,14 @@ class _Growth:
     def _is_met(self, lost: Lost) -> bool:
         last = self._rounds[-1]
         own = {x: Estimate(value, sum(each[x] for each in lost.values())) for x, (value, _) in last.found.items()}
-        return all(estimate.meets(_SHARE * last.answer.tolerance) for estimate in own.values())
+        return all(estimate.meets(self._share * last.answer.tolerance) for estimate in own.values())
 
     @np.errstate(over="ignore", invalid="ignore")
     def _wanted(self, cut: Cut, lost: Lost) -> dict[Face, float]:
         """The bounds at which, by the decay so far, little enough would be cut off."""
         last = self._rounds[-1]
         is_small = len(cut.graph) <= _FEW_MARKINGS
-        share = (_FINE_SHARE if is_small else _SHARE) * last.answer.tolerance / max(len(lost), 1)
+        share = (_FINE_SHARE if is_small else self._share) * last.answer.tolerance / max(len(lost), 1)
         wanted: dict[Face, float] = dict(cut.region)
         for face, each in lost.items():
             excess = 0.0

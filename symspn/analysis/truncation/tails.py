@@ -44,7 +44,7 @@ class Decay:
     @classmethod
     def of(cls, history: Sequence[tuple[int, Estimate]]) -> Decay | None:
         """From the crossings at rising bounds. None if they are not seen to fall."""
-        chords = []
+        chords: list[tuple[float, float]] = []  # each exponent, and the level at which a geometric tail has it
         for (near, before), (far, after) in pairwise(history):
             most = after.value + after.error
             exponent = math.log(before.value / most) / math.log(far / near) if before.value > 0 < most else 0
@@ -101,7 +101,7 @@ def _rate(throughput: Expression, semantics: Semantics, tokens: Floats) -> Float
     t = semantics.numbers[throughput.operands[0].value]
     transition = semantics.transitions[t]
     rate = np.zeros(tokens.shape[1:])
-    for u in np.flatnonzero(~semantics.immediate) if transition.is_immediate or transition.is_general else [t]:
+    for u in np.flatnonzero(~semantics.immediate).tolist() if transition.is_immediate or transition.is_general else [t]:
         other = semantics.transitions[u]
         busy = 1 if other.servers is None else in_floats(other.servers, semantics, tokens)
         inputs = [tokens[semantics.places[place]] for place in other.input]
