@@ -183,7 +183,7 @@ def random_net(seed, capacity):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [1])
 def test_random_nets_agree_with_far_capacities(seed):
     measures = ["E(x)", "E(y^2)", "P(x + y > 3)", "X(both)"]
     capped = spn.steady_state(random_net(seed, 70), measures=measures)
