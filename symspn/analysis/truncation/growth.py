@@ -413,8 +413,10 @@ def _refuse_explosion(place: str | None) -> None:
 
 
 def _grown(cut: Cut, face: Face, factor: float) -> int:
-    """The bound by so much larger, and at least as far as the largest jump across it lands."""
-    return max(math.ceil(factor * cut.region[face]), int(cut.height(face, cut.crossings[face]).max()))
+    """The bound by so much larger, and at least as far as the largest jump across it lands, if within reach."""
+    bound = cut.region[face]
+    landings = cut.height(face, cut.crossings[face])
+    return max(math.ceil(factor * bound), int(landings[landings <= bound + _FARTHEST_THRESHOLD].max(initial=0)))
 
 
 def _forecast(cut: Cut, spent: float, region: Mapping[Face, float]) -> float:

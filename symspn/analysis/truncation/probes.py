@@ -44,6 +44,7 @@ _MOST_STARTS = 8  # a limit on work
 _LEAST_POWER = 20
 _RUNAWAY = 1e40  # a rate that has grown so far has shown which term wins
 _SMALLEST = 1e-60  # a rate below this is raised to it, which keeps products of rates within the range of floats
+_ABOVE_RESTARTS = 1000  # empirical: how many times what is lost at the edge a real activity is
 _SETTLED = 1e-7  # empirical: of its activity, the most that a place which stays within the region loses at the edge
 
 
@@ -93,7 +94,9 @@ class Probe:
         """Whether the far places move and none of them falls, while the others stay within the region."""
         is_far = np.array([place in self.levels for place in self.places])
         is_settled = np.abs(self.drift) <= _SETTLED * self.activity
-        return bool(self.activity[is_far].any() and np.where(is_far, self.drift >= -self.error, is_settled).all())
+        # A restart at the edge repeats what would happen only once, so a gain of that order is none.
+        moves = self.activity[is_far].max() > _ABOVE_RESTARTS * np.abs(self.drift[~is_far]).sum()
+        return bool(moves and np.where(is_far, self.drift >= -self.error, is_settled).all())
 
     def without(self, transitions: Mask) -> Probe:
         is_kept = np.append(~transitions, True)[:, None]
