@@ -20,6 +20,7 @@ from symspn.model.primitives import Mean
 from symspn.numeric.markov import RangeError
 from symspn.numeric.threads import one_thread
 from symspn.statespace.tree.clocks import has_expolynomial_laws
+from symspn.statespace.unbounded import PumpError
 from symspn.symbolic.fluid import unstable
 from symspn.symbolic.solve import is_cheap
 
@@ -34,6 +35,7 @@ METHODS = {
     "discrete": ("expansion.discrete", "Discrete"),
     "hybrid": ("hybrid.method", "Hybrid"),
     "fluid": ("fluid.method", "Fluid"),
+    "matrix-analytic": ("matrix_analytic.method", "MatrixAnalytic"),
     "simulation": ("simulation.method", "Simulation"),
 }
 _EXPANSIONS = {"discrete": "discrete", "phase": "of phase type"}  # with the delays for which each is exact
@@ -196,7 +198,11 @@ def _candidates(problem: Problem, times: Times | None) -> Iterator[tuple[Method,
         is_alias = method.name != problem.options.method
         yield method, f"as asked; {_SAME_AS_EMBEDDED}" if is_alias else "as asked"
         return
-    overlap = any(periods.overlap for periods in problem.every_periods())
+    try:
+        overlap = any(periods.overlap for periods in problem.every_periods())
+    except PumpError as pump:
+        yield from _for_unbounded(problem, times, pump)
+        return
     if problem.levels is not None:
         yield method_named("fluid"), "the net has a fluid place"
         yield method_named("simulation"), "the method `fluid` was not enough"
@@ -217,6 +223,13 @@ def _candidates(problem: Problem, times: Times | None) -> Iterator[tuple[Method,
     if "phase" in waiting:
         yield method_named("phase"), f"{why}, and a grid was not enough"
     yield method_named("simulation"), "no analytic method was enough"
+
+
+def _for_unbounded(problem: Problem, times: Times | None, pump: PumpError) -> Iterator[tuple[Method, str]]:
+    """The methods that need no finite marking graph."""
+    if times is not None or problem.levels is not None or not problem.averages:
+        raise pump
+    yield method_named("matrix-analytic"), "one place is unbounded"
 
 
 def _exact_expansions(

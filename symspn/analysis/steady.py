@@ -56,9 +56,9 @@ def steady_state(
         A name or an expression, a list of them, or a mapping from new names to them. By default, those of the net
         that apply.
     method : str, default "auto"
-        One of "symbolic", "embedded", "classes", "phase", "discrete", "hybrid", "fluid" and "simulation". Here
-        "supplementary" is "embedded" under another name; "laplace" is for transients. "auto" takes the first that
-        meets the tolerance.
+        One of "symbolic", "embedded", "classes", "phase", "discrete", "hybrid", "fluid", "matrix-analytic" and
+        "simulation". Here "supplementary" is "embedded" under another name; "laplace" is for transients. "auto" takes
+        the first that meets the tolerance.
     tolerance : float, optional
         Absolute for values up to 1, and relative above. The default is the method's own: 1e-10 for the exact ones.
         Missing it gives a warning.

@@ -23,6 +23,7 @@ MethodName: TypeAlias = Literal[
     "discrete",
     "hybrid",
     "fluid",
+    "matrix-analytic",
     "simulation",
 ]
 ChainForm: TypeAlias = Literal["auto", "explicit", "matrix-free"]

@@ -24,7 +24,7 @@ from symspn.model.net import Net
 from symspn.model.primitives import MeanTimeTo, Throughput, TotalCdf, kind_of
 from symspn.model.scope import Scope
 from symspn.statespace.bounded import explore_in_time
-from symspn.statespace.graph import MarkingGraph, explore
+from symspn.statespace.graph import MarkingGraph, TooManyMarkingsError, explore
 from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods, find_periods, without_constant_samples
 from symspn.statespace.rewards import Reward, reward_of
@@ -35,6 +35,7 @@ from symspn.statespace.unbounded import PumpError
 
 if TYPE_CHECKING:
     from symspn.process.outputs import Outputs
+    from symspn.statespace.repeating import Repetition
     from symspn.statespace.timed import Timing
 
 Result = TypeVar("Result")
@@ -222,6 +223,26 @@ class Problem:
             except PumpError as error:
                 self._pumps[stop] = error  # to find it again may take seconds
         raise copy.copy(self._pumps[stop])
+
+    def pump(self, limit: int | None = None) -> PumpError | None:
+        """Why the graph of the whole net is endless, if it is. A graph past the limit is not known to be."""
+        try:
+            self.graph(None, limit)
+        except PumpError as error:
+            return error
+        except TooManyMarkingsError:
+            if limit is None:
+                raise
+        return None
+
+    def repetition(self, pump: PumpError) -> Repetition:
+        """The boundary and the phases of a net with one unbounded place."""
+        from symspn.statespace.repeating import find_repetition  # few nets need it
+
+        if "repetition" not in self.reductions:
+            rewards = [kind_of(primitive).reward(primitive) for primitive in self.averages]
+            self.reductions["repetition"] = find_repetition(self.semantics, pump.places, rewards)
+        return self.reductions["repetition"]
 
     def periods(self, passage: Expression | None = None, limit: int | None = None) -> Periods:
         if passage not in self._periods:

@@ -118,7 +118,12 @@ def find_periods(graph: MarkingGraph, possible: Mask | None = None) -> Periods:
     refuse_traps(graph)
     clocks = Clocks(graph, possible=possible)
     refuse_ambiguity(graph, clocks)
-    periods = _search(graph, clocks, (), np.array([0]))
+    return periods_from(graph, clocks, np.array([0]))
+
+
+def periods_from(graph: MarkingGraph, clocks: Clocks, starts: Indices) -> Periods:
+    """The periods of the process that may start in any of these markings."""
+    periods = _search(graph, clocks, (), starts)
     if periods.overlap is None:
         return periods
     forgetful = without_constant_samples(periods)

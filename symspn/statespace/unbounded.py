@@ -14,6 +14,7 @@ import copy
 import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import sympy as sp
@@ -37,9 +38,17 @@ _REMEDY = "Set a capacity, with an inhibitor arc or a place of free slots, or us
 
 
 class PumpError(UnsolvableError):
-    """Tokens pile up in the untimed net. `may_be_timed` says that the delays may keep them from it."""
+    """Tokens pile up in the untimed net. `may_be_timed` says that the delays may keep them from it.
+
+    `places` are those in which one pump gains, if it is known; there may be others.
+    """
 
     may_be_timed = True
+    places: tuple[str, ...] = ()
+
+    def with_gain(self, semantics: Semantics, gain: Tokens) -> Self:
+        self.places = tuple(place for place, added in zip(semantics.places, gain, strict=True) if added)
+        return self
 
 
 class UnboundedError(PumpError):
@@ -56,7 +65,7 @@ def unbounded(semantics: Semantics, gain: Tokens, sequence: list[int], at_defaul
     return UnboundedError(
         f"the net is unbounded{' at the default values' * at_defaults}: tokens pile up in {_places(semantics, gain)}, "
         f"because the firing of {_firings(semantics, sequence)} can repeat for ever. {_REMEDY}"
-    )
+    ).with_gain(semantics, gain)
 
 
 def overflow(semantics: Semantics, place: int, may_be_timed: bool) -> PumpError:
@@ -94,7 +103,7 @@ def refuse_if_pumped(semantics: Semantics, stop: Expression | None, path: Tokens
         raise PumpError(
             f"the net may be unbounded: tokens pile up in {_places(semantics, gain)} if the delays let the firing of "
             f"{_firings(semantics, sequence)} repeat for ever, which could not be decided. {_REMEDY}"
-        )
+        ).with_gain(semantics, gain)
 
 
 def _without_powers(semantics: Semantics) -> Semantics:

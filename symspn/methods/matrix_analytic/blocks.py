@@ -1,0 +1,124 @@
+"""The embedded chain of a net with one unbounded place, as a quasi-birth-death process in floats.
+
+Φ and α are computed on a window of tiers, so wide that a period which starts in its `middle` tier reaches neither the
+boundary nor the top, but for a negligible share of its time. The rows of that tier then serve for all higher ones.
+A *block* is as many tiers as a period can span, so the chain moves by at most one block. That covers chains of M/G/1
+type, of GI/M/1 type, and those that are neither. The window limits how far one period goes, and not the level.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from symspn.calculus.graphs import Indices
+from symspn.errors import LimitError
+from symspn.numeric.markov import Floats
+from symspn.process.delay import listed
+from symspn.process.embedded.quadrature import tail_left_out
+from symspn.process.embedded.rows import Kernel, Rows
+from symspn.statespace.repeating import Repetition
+from symspn.statespace.tiers import Tiers
+
+# Limits on work, which grows as the cube of the markings in the window, or in a block if there is no general clock.
+_MOST_MARKINGS = 2600
+_MOST_IMPULSES = 60_000
+_GROWTH = 2.5  # empirical: of a window that is too narrow
+
+
+class Window(NamedTuple):
+    """How many tiers lie below the middle one, and above it."""
+
+    below: int = 1
+    above: int = 2
+
+
+class Blocks:
+    """The rows of one resolution. Block 0 begins with the middle tier, and the `real` states are all below it.
+
+    `phases` are those of the regeneration states. `reach` is the number of tiers in a block.
+    """
+
+    def __init__(self, repetition: Repetition, resolution: int, window: Window) -> None:
+        self.cut_off = tail_left_out(resolution)
+        self.window = window
+        laws = repetition.semantics.laws
+        self._laws = {t: listed(law, negligible=self.cut_off, most=_MOST_IMPULSES) for t, law in laws.items()}
+        while self._is_narrow(repetition, resolution):
+            pass
+        self.real = self._states[self._states < self.tiers.number(self.middle)]
+        self.phases = self.tiers.phase[self._starts]
+
+    @property
+    def middle(self) -> int:
+        return self.window.below
+
+    def moves(self) -> list[Floats]:
+        """The blocks down, local and up."""
+        by_rise = self.by_rise(self.rows.moves, self.phases)
+        reach = self.reach
+        stacked = np.zeros((reach, len(self.phases), 3 * reach, len(self.phases)))
+        for position in range(reach):
+            stacked[position, :, position : position + 2 * reach + 1] = by_rise
+        return np.hsplit(stacked.reshape(reach * len(self.phases), -1), 3)
+
+    def by_rise(self, matrix: sparse.csr_array, phases: Indices) -> Floats:
+        """The middle rows of a matrix over the markings, as starts × the rises from −reach to reach × these phases."""
+        tiers = self.tiers
+        rows = matrix[self._starts][:, tiers.low :].toarray().reshape(len(self._starts), -1, tiers.count)
+        padded = np.pad(rows[:, : tiers.top, phases], [(0, 0), (self.reach, self.reach + 1), (0, 0)])
+        return padded[:, self.middle : self.middle + 2 * self.reach + 1]
+
+    def censored(self, down: Floats, returning: Floats) -> sparse.csr_array:
+        """The moves among the real states and block 0, with each excursion above it as one move."""
+        tiers = self.tiers
+        count = len(self.phases)
+        block = (tiers.number(self.middle) + tiers.count * np.arange(self.reach)[:, None] + self.phases).ravel()
+        lower = self.rows.moves[self.real]
+        lower.resize(len(self.real), max(lower.shape[1], block[-1] + 1))
+        # The real states end with whole tiers, and no period from block 0 goes below those.
+        shared = min(self.middle, self.reach) * count
+        falling = sparse.csr_array(down[:, len(down) - shared :])
+        upper = [sparse.csr_array((len(block), len(self.real) - shared)), falling, sparse.csr_array(returning)]
+        moves = sparse.vstack([lower[:, np.concatenate([self.real, block])], sparse.hstack(upper)], format="csr")
+        moves.eliminate_zeros()
+        return moves
+
+    def _is_narrow(self, repetition: Repetition, resolution: int) -> bool:
+        """Compute the rows in the window, and widen it if that is too narrow."""
+        below, above = self.window
+        self.tiers = tiers = Tiers(repetition, below + above + 1)
+        periods = tiers.periods
+        if (below + above + 1 if periods.dominated else above // 2) * tiers.count > _MOST_MARKINGS:
+            raise LimitError(
+                f"'{repetition.name}' may change by so much in one period of a delay or one firing that more than "
+                f"{_MOST_MARKINGS:,} markings are needed"
+            )
+        self.kernel = Kernel(self._laws, resolution, "explicit")
+        self.rows: Rows = self.kernel.rows(periods)
+        self._states = states = periods.states
+        self._starts = states[tiers.tier[states] == below]
+        lowest, highest = self._tiers_reached(self._starts)
+        _, overshoot = self._tiers_reached(states[tiers.tier[states] < below])
+        self.reach = max(1, below - lowest, highest - below, overshoot - below + 1)
+        is_low = lowest < 0
+        is_high = max(highest, overshoot) == tiers.top
+        self.window = Window(_wider(below) if is_low else below, _wider(above) if is_high else above)
+        return is_low or is_high
+
+    def _tiers_reached(self, starts: Indices) -> tuple[int, int]:
+        """The lowest and the highest tier in which the periods from these states spend time or end."""
+        is_exact = np.isin(starts, self.tiers.periods.memoryless)
+        reached = [np.array([self.middle])]
+        for matrix in (self.rows.moves, self.rows.stay):
+            entries = matrix[starts].tocoo()
+            least = np.where(is_exact, 0, self.cut_off * matrix[starts].sum(axis=1))
+            reached.append(self.tiers.tier[entries.col[entries.data > least[entries.row]]])
+        every = np.concatenate(reached)
+        return int(every.min()), int(every.max())
+
+
+def _wider(tiers: int) -> int:
+    return int(_GROWTH * tiers) + 1

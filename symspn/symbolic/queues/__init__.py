@@ -1,0 +1,1 @@
+"""Closed forms for a net with one unbounded place."""

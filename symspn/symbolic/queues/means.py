@@ -1,0 +1,2 @@
+from symspn.errors import UnsolvableError
+def long_run_means(*a): raise UnsolvableError("none")
