@@ -31,6 +31,7 @@ from symspn.statespace.graph import TooManyMarkingsError, explore
 from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods
 from symspn.statespace.semantics import Semantics
+from symspn.statespace.unbounded import PumpError
 from symspn.symbolic import elimination, solve
 from symspn.symbolic.acyclic import Fractions, partial_fractions
 from symspn.symbolic.as_done import AsDone
@@ -89,6 +90,8 @@ class Derivation:
         whole: dict[sp.Expr, sp.Expr] = {}  # the mean times that are never put over one denominator
         if problem.averages and problem.levels is not None:
             found |= self._of_fluid()
+        elif problem.averages and (pump := problem.pump(MOST_SYMBOLIC_MARKINGS)):
+            found |= self._of_queue(pump)
         elif problem.averages:
             visits = solve.visits(self.periods(), field, problem.rewards())
             chains.append((visits, self.periods()))
@@ -149,6 +152,19 @@ class Derivation:
                 polynomial = polynomial.at(position, field(p / (1 + p)))
         coefficients = polynomial.parts[0].coeffs()
         return bool(min(coefficients) < 0 < max(coefficients))
+
+    def _of_queue(self, pump: PumpError) -> dict[Hashable, Ratio | None]:
+        from symspn.statespace.repeating import refusing  # few nets need these
+        from symspn.symbolic.queues.means import long_run_means
+
+        problem = self.problem
+        guess = SignGuess(self.field, problem.scope)
+        with refusing(pump, "There is no closed form"):
+            means = long_run_means(
+                problem.repetition(pump), problem.averages, self.field, lambda x: math.prod(map(guess, x.parts))
+            )
+        self.note_poles(mean for mean in means.values() if mean)
+        return means
 
     def _of_fluid(self) -> dict[Hashable, Ratio]:
         problem = self.problem

@@ -11,6 +11,7 @@ from sympy.core.function import AppliedUndef
 from symspn.calculus.balls import Evaluator
 from symspn.calculus.field import Field, Polynomial
 from symspn.calculus.renewal import Renewal
+from symspn.calculus.unit_root import UnitRoot
 from symspn.errors import ModelError
 from symspn.model.scope import Scope
 
@@ -68,7 +69,7 @@ class _AtDefaults(Evaluator):
             return self(_exponential(expression))
         if isinstance(expression, sp.Derivative) and isinstance(expression.expr, AppliedUndef):
             return self(_exponential(expression.expr).diff(*expression.variable_count))
-        if isinstance(expression, sp.Integral | sp.RootSum | Renewal):  # too slow for a matter of taste
+        if isinstance(expression, sp.Integral | sp.RootSum | Renewal | UnitRoot):  # too slow for a matter of taste
             return self(_MEAN)
         try:
             return super()._compute(expression)

@@ -23,6 +23,7 @@ from symspn.calculus.peaks import Peaks, cuts
 from symspn.calculus.quadrature import Tail, quadrature
 from symspn.calculus.renewal import Renewal, RenewalFunction, edges_of
 from symspn.calculus.special import Held
+from symspn.calculus.unit_root import UnitRoot, unit_root
 from symspn.errors import LimitError, ModelError, shorten
 
 Key = TypeVar("Key")
@@ -145,7 +146,7 @@ class Evaluator:
         """The expression as a function of one variable. What does not depend on it is computed once."""
         fixed = {part: self(part) for part in _parts_free_of(expression, variable)}
         fixed |= {symbol: value for symbol, value in self._known.items() if symbol.is_Symbol}
-        inner = Evaluator({}, self._landmarks if expression.has(Renewal) else ())
+        inner = Evaluator({}, self._landmarks if expression.has(Renewal, UnitRoot) else ())
         if integrals := expression.atoms(sp.Integral):
             inner._marks = self.marks()
             inner._tails = {part: tail for part in integrals if (tail := self._tail(part, variable))}
@@ -195,6 +196,9 @@ class Evaluator:
             return self._integral(expression)
         if isinstance(expression, Renewal) and expression.order < 2:
             return self._renewal(expression)
+        if isinstance(expression, UnitRoot):
+            equation = self.function(expression.args[0].expr, *expression.args[0].variables)
+            return acb(unit_root(lambda x: equation(x).real))
         if isinstance(expression, sp.RootSum):
             return self._root_sum(expression)
         if isinstance(expression, Peaks):  # where one number must do for them all, it is the end of their range
@@ -302,7 +306,7 @@ def _directed(integrand: Callable[[arb], acb], start: arb, end: arb | None, mark
 def _parts_free_of(expression: sp.Basic, variable: sp.Symbol) -> Iterator[sp.Basic]:
     if isinstance(expression, sp.Expr) and variable not in expression.free_symbols:
         yield expression
-    elif not isinstance(expression, sp.Integral | sp.RootSum):
+    elif not isinstance(expression, sp.Integral | sp.RootSum | UnitRoot):
         for argument in expression.args[1:] if isinstance(expression, Renewal) else expression.args:
             yield from _parts_free_of(argument, variable)
 

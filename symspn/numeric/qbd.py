@@ -88,12 +88,12 @@ class Levels:
 
     @cached_property
     def residual(self) -> float:
-        """How far a level is from balance, as a share of the flow into each phase, summed over the phases below."""
+        """How far the flows into and out of the phases of a level differ, as a share of all its flow."""
         down, local, up = self._blocks
         first = self.rate_matrix.sum(axis=0)
         inflow = up.sum(axis=0) + first @ local + first @ self.rate_matrix @ down
         outflow = first * (down + local + up).sum(axis=1)
-        return float((np.abs(inflow - outflow) / np.maximum(inflow, math.sqrt(_NEGLIGIBLE))).max())
+        return float(np.abs(inflow - outflow).sum() / (inflow.sum() or 1))
 
     def power_sum(self, vectors: Floats, power: int, start: int, end: float) -> Floats:
         """Σ (j − start)^power · Rʲ · vectors, over start ≤ j < end. The work is logarithmic in both."""

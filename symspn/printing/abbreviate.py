@@ -14,6 +14,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symspn.calculus.renewal import Renewal
+from symspn.calculus.unit_root import UnitRoot
 from symspn.calculus.special import parts_of
 from symspn.printing.order import in_print_order
 
@@ -30,7 +31,9 @@ _OPAQUE = (sp.Integral, sp.RootSum, sp.Subs, sp.Derivative, sp.Limit, sp.Sum, sp
 
 def abbreviated(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], dict[sp.Symbol, sp.Expr]]:
     """The formulas in terms of new symbols, and the meaning of each symbol in terms of the earlier ones."""
-    named, renewals = _with_renewals_named(formulas)
+    named, roots = _with_roots_named(formulas)
+    named, renewals = _with_renewals_named(named)
+    renewals = roots | renewals
     if all(_leaves(formula) <= _LONG for formula in named.values()):
         return named, renewals
     page = _Page(named, {x.name for meaning in renewals.values() for x in parts_of(meaning, sp.Symbol)})
@@ -41,6 +44,17 @@ def abbreviated(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], di
     if page.definitions:
         page.number()
     return page.formulas, renewals | page.definitions
+
+
+def _with_roots_named(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], dict[sp.Expr, sp.Expr]]:
+    """With a symbol for each root that has no closed form, and the meanings of those."""
+    everything = sp.Tuple(*formulas.values())
+    roots = sorted(parts_of(everything, UnitRoot), key=str)
+    taken = {*formulas, *(x.name for x in (everything.free_symbols if roots else ()))}
+    names = itertools.chain(["sigma"] if len(roots) == 1 else [], (f"sigma{k}" for k in itertools.count(1)))
+    table = dict(zip(roots, (sp.Symbol(name, positive=True) for name in names if name not in taken), strict=False))
+    meanings = {x: UnitRoot(sp.Lambda(x, root.args[0](x))) for root, x in table.items()}
+    return {key: formula.xreplace(table) for key, formula in formulas.items()}, meanings
 
 
 def _with_renewals_named(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], dict[sp.Expr, sp.Expr]]:

@@ -14,6 +14,7 @@ from sympy.core.function import AppliedUndef
 
 from symspn.calculus.peaks import Peaks
 from symspn.calculus.renewal import Renewal
+from symspn.calculus.unit_root import UnitRoot
 from symspn.errors import UnsolvableError, shorten
 
 _CALLS = {
@@ -146,6 +147,8 @@ class _Printer:
         if isinstance(node, sp.RootSum):
             coefficients = ", ".join(map(self, node.poly.all_coeffs()))
             return f"root_sum({self._lambda(node.fun.variables[0], node.fun.expr)}, [{coefficients}])"
+        if isinstance(node, UnitRoot):
+            return f"unit_root({self._lambda(node.args[0].variables[0], node.args[0].expr)})"
         if isinstance(node, Renewal):
             raise UnsolvableError(
                 "the formula holds a renewal function, which mpmath lacks; use another format, `evaluate` for numbers, "

@@ -70,6 +70,15 @@ def integral(integrand: Callable[[Any], Any], low: Any, high: Any, landmarks: li
     return value * size if error <= abs(value) / 1e15 else mp.nan
 
 
+def unit_root(function: Callable[[Any], Any]) -> Any:
+    """Where it changes its sign between 0 and 1. Half of the digits tell it from a root at either end."""
+    for bits in (2**k for k in range(mp.mp.prec.bit_length() - 1)):
+        gap = mp.mpf(2) ** -bits / mp.pi
+        if function(gap) * function(1 - gap) < 0:
+            return mp.findroot(function, (gap, 1 - gap), solver="ridder", verify=False, maxsteps=mp.mp.prec)
+    return mp.nan
+
+
 def root_sum(summand: Callable[[Any], Any], coefficients: list[Any]) -> Any:
     return mp.fsum(map(summand, _roots(tuple(coefficients), mp.mp.prec)))
 

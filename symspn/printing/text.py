@@ -18,6 +18,7 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from symspn.calculus.renewal import Renewal
+from symspn.calculus.unit_root import UnitRoot
 from symspn.calculus.special import parts_of
 from symspn.model.moments import named_moment
 from symspn.printing.abbreviate import abbreviated
@@ -132,6 +133,10 @@ def _reads_as_itself(name: str) -> bool:
     taken = keyword.iskeyword(name) or name in sp.__all__ or hasattr(builtins, name)
     return name.isascii() and name.isidentifier() and not taken
 
+    def _print_UnitRoot(self, node: UnitRoot) -> str:
+        [x], f = node.args[0].args
+        return f"(the {self._print(x)} in (0, 1) with {self._print(f)} = 0)"
+
 
 class _Latex(LatexPrinter):
     """Names that would look alike, such as lam and lambda, are spelled out; and beside an e, so is exp."""
@@ -208,6 +213,11 @@ class _Latex(LatexPrinter):
         if parts := _in_words(node):
             return "".join(latex_text(part) if isinstance(part, str) else self._print(part) for part in parts)
         return str(super()._print_Relational(node))
+
+    def _print_UnitRoot(self, node: UnitRoot, exp: str | None = None) -> str:
+        [x], f = node.args[0].args
+        root = rf"\left(\text{{the }} {self._print(x)} \in (0, 1) \text{{ with }} {self._print(f)} = 0\right)"
+        return root if exp is None else f"{root}^{{{exp}}}"
 
     def _print_Renewal(self, node: Renewal, exp: str | None = None) -> str:
         law, time = map(self._print, node.args[:2])

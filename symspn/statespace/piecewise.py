@@ -44,6 +44,10 @@ class Span(NamedTuple):
     end: float
     polynomial: sp.Expr
 
+    @property
+    def degree(self) -> int:
+        return int(sp.degree(self.polynomial, TIER)) if self.polynomial.has(TIER) else 0
+
 
 class Branches:
     """Evaluates expressions around one tier, which may be infinite. All results hold for `since` ≤ tier < `until`."""

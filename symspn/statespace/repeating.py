@@ -10,6 +10,7 @@ The terms are those of Neuts, "Matrix-Geometric Solutions in Stochastic Models",
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -103,7 +104,9 @@ def find_repetition(semantics: Semantics, places: Sequence[str], rewards: Iterab
     place = semantics.places[places[0]]
     rewards = list(rewards)
     first = int(semantics.initial[place, 0]) + 1
-    width = 1
+    changes = [semantics.fixed_change(t) for t in range(len(semantics.transitions))]
+    # Levels that the steps can never reach would be closed classes of their own.
+    width = math.gcd(*(1 if change is None else int(change[place]) for change in changes)) or 1
     while first <= _HIGHEST_FIRST and width <= MOST_PHASES:
         try:
             repetition = _Search(semantics, place, first, width).run()

@@ -40,7 +40,6 @@ from symspn.process.embedded.chain import EmbeddedChain, Structure
 from symspn.process.embedded.quadrature import COARSEST
 from symspn.process.embedded.rows import Kernel, Rows
 from symspn.statespace.marking import Marking
-from symspn.statespace.piecewise import TIER
 from symspn.statespace.repeating import Repetition, no_probabilities, refusing, unstable
 from symspn.statespace.rewards import Reward
 from symspn.statespace.subordinated import Subordinated
@@ -187,8 +186,8 @@ class _Solver:
         degree = 0
         for primitive in self._problem.averages:
             with located("measures", self._problem.measures.user_of(primitive)):
-                last = {spans[-1].polynomial for _, spans in tiers.earnings(primitive).values()}
-            degree = max([degree, *(int(sp.degree(x, TIER)) for x in last if x != 0)])
+                last = {spans[-1] for _, spans in tiers.earnings(primitive).values()}
+            degree = max([degree, *(span.degree for span in last)])
         for t, law in semantics.laws.items():
             if law.has_lattice and semantics.transitions[t].policy.restarts:
                 raise UnsolvableError(f"'{semantics.names([t])[0]}' keeps a discrete sample of any length under pri")
@@ -224,7 +223,7 @@ class _Solver:
         self._states = moves.shape[0]
         values, errors = _long_run(moves, columns, self._tolerance)
         doubts = values[3::2] + np.abs(values[2::2]) * values[1]
-        rounding = _ROUNDINGS * ROUNDOFF + levels.residual + SAFETY * noise
+        rounding = max(_ROUNDINGS * ROUNDOFF, levels.residual) + SAFETY * noise
         is_exact = not blocks.tiers.periods.dominated
         unseen = blocks.cut_off * blocks.reach * conditioning**2
         return _Solved(Estimate(values[2::2], errors[2::2] + rounding * doubts), unseen, is_exact)
