@@ -30,6 +30,7 @@ from symspn.statespace.bands import Spots
 from symspn.statespace.graph import TooManyMarkingsError, explore
 from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods
+from symspn.statespace.repeating import no_probabilities, refusing
 from symspn.statespace.semantics import Semantics
 from symspn.statespace.unbounded import PumpError
 from symspn.symbolic import elimination, solve
@@ -154,8 +155,7 @@ class Derivation:
         return bool(min(coefficients) < 0 < max(coefficients))
 
     def _of_queue(self, pump: PumpError) -> dict[Hashable, Ratio | None]:
-        from symspn.statespace.repeating import refusing  # few nets need these
-        from symspn.symbolic.queues.means import long_run_means
+        from symspn.symbolic.queues.means import long_run_means  # few nets need it
 
         problem = self.problem
         guess = SignGuess(self.field, problem.scope)
@@ -182,6 +182,8 @@ class Derivation:
         )
 
     def probabilities(self) -> dict[Marking, sp.Expr]:
+        if self.problem.levels is None and self.problem.pump(MOST_SYMBOLIC_MARKINGS):
+            raise no_probabilities()
         graph = self.periods().graph
         visits = solve.visits(self.periods(), self.field, {}, by_marking=True)
         shares = exactly(elimination.long_run, visits, self.field)

@@ -28,6 +28,7 @@ from symspn.calculus.renewal import Renewal
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.calculus.special import parts_of as parts_in
 from symspn.calculus.tidy import Tidy
+from symspn.calculus.unit_root import UnitRoot
 from symspn.errors import LimitError, ModelError
 from symspn.methods.problem import Problem
 from symspn.model.scope import Scope, holds
@@ -37,6 +38,9 @@ from symspn.symbolic.solve import is_cheap
 
 Exact = Sequence[Fraction]
 _SMALL_NET = 200
+# Empirical: an unbounded net of this size has a closed form sooner than a few points in floats.
+_FEW_PHASES = 3
+_SMALL_BOUNDARY = 30
 _WORK_ON_A_DERIVATIVE = 100_000  # a twelfth of what a formula gets: there is one for each measure and parameter
 
 
@@ -48,10 +52,17 @@ def wants_form(problem: Problem) -> bool:
     """Explores the net a little in any case, which shows the symbols that fix its shape."""
     try:
         parts = parts_of(problem, limit=_SMALL_NET)
-        is_small = all(is_cheap(periods) for part in parts for periods in part.every_periods(_SMALL_NET))
+        is_small = all(map(_is_small, parts))
     except TooManyMarkingsError:
         is_small = False
     return problem.options.method == "symbolic" or (problem.options.method == "auto" and is_small)
+
+
+def _is_small(problem: Problem) -> bool:
+    if problem.levels is None and problem.averages and (pump := problem.pump(_SMALL_NET)):
+        repetition = problem.repetition(pump)
+        return len(repetition.phases) <= _FEW_PHASES and len(repetition.boundary) <= _SMALL_BOUNDARY
+    return all(map(is_cheap, problem.every_periods(_SMALL_NET)))
 
 
 class Region:
@@ -101,6 +112,7 @@ class Form:
         self.has_floats = everything.has(Renewal)
         laws = sp.Tuple(*(renewal.args[0] for renewal in parts_in(everything, Renewal)))
         is_integrated = any(integral.has(Renewal) for integral in parts_in(everything, sp.Integral))
+        is_integrated |= any(root.has(sp.Integral) for root in parts_in(everything, UnitRoot))
         self.is_slow = is_integrated or not laws.free_symbols.isdisjoint(self.region.symbols)
         self._derivatives: dict[tuple[str, int], sp.Expr] = {}
 

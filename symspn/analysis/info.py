@@ -21,7 +21,9 @@ from symspn.model.measures import CERTAINTY
 from symspn.model.net import Net, blaming
 from symspn.model.values import Values
 from symspn.printing import tables, text
-from symspn.statespace.graph import MOST_MARKINGS
+from symspn.statespace.graph import MOST_MARKINGS, MarkingGraph
+from symspn.statespace.tiers import Tiers
+from symspn.statespace.unbounded import PumpError
 from symspn.statespace.hierarchy import classify
 from symspn.statespace.marking import Marking
 from symspn.statespace.subordinated import Subordinated
@@ -58,6 +60,9 @@ class Info(Printable):
     bounded_by_timing : bool
         Whether its marking graph is endless or too large without the delays, so that the counts are of the markings
         that those allow.
+    unbounded : str or None
+        The place that is unbounded, and where the net repeats itself. The markings, closed classes and periods are
+        then those of its lowest levels.
     methods : mapping
         True for each method that applies, to the net or to each of its subnets, and else the reason.
     subnets : int
@@ -92,6 +97,7 @@ class Info(Printable):
     reductions: Mapping[str, str] = field(default_factory=dict, kw_only=True)
     overlap: str | None = field(default=None, kw_only=True)
     bounded_by_timing: bool = field(default=False, kw_only=True)
+    unbounded: str | None = field(default=None, kw_only=True)
 
     def rows(self) -> list[list[str]]:
         sizes = ", ".join(f"{size:,}" for size in self.closed_classes[:_MOST_LISTED])
@@ -104,6 +110,8 @@ class Info(Printable):
         ]
         if self.bounded_by_timing:
             rows.append(["bounded", "only by its timing; the markings that these delays rule out are not counted"])
+        if self.unbounded is not None:
+            rows.insert(3, ["unbounded", f"{self.unbounded}; the counts below are of the lowest levels"])
         if self.subnets > 1:
             rows.append(["subnets", f"{self.subnets:,} independent ones, which are solved apart"])
         rows += [[name, description] for name, description in self.reductions.items()]
@@ -162,8 +170,9 @@ def _described(problem: Problem) -> Info:
         return _with_reductions(problem)
     parts = [_with_reductions(problem.part(frozenset([k]), {})) for k in range(problem.subnets.count)]
     has_counters = any("counters" in part.reductions for part in parts)
-    is_listed = not has_counters and math.prod(part.markings for part in parts) <= MOST_MARKINGS
-    whole = _of_whole(problem) if is_listed else _product(parts)
+    unbounded = "; ".join(part.unbounded for part in parts if part.unbounded)
+    is_listed = not (has_counters or unbounded) and math.prod(part.markings for part in parts) <= MOST_MARKINGS
+    whole = _of_whole(problem) if is_listed else replace(_product(parts), unbounded=unbounded or None)
     methods = {name: all(part.methods[name] is True for part in parts) or why for name, why in whole.methods.items()}
     net = problem.net
     used = dict.fromkeys(name for part in parts for name in part.reductions)
@@ -179,6 +188,8 @@ def _with_reductions(problem: Problem) -> Info:
         found = _described(next(iter(counters.parts.values())))
         reductions = {counters.name: counters.description, **found.reductions}
         return replace(found, places=len(problem.net.places), reductions=Frozen(reductions))
+    if problem.levels is None and (pump := problem.pump()):
+        return _of_unbounded(problem, pump)
     found = _of_whole(problem)
     methods = dict(found.methods)
     reductions = {}
@@ -209,22 +220,51 @@ def _product(parts: list[Info]) -> Info:
     )
 
 
-def _of_whole(problem: Problem) -> Info:
-    periods = problem.periods()
+def _of_unbounded(problem: Problem, pump: PumpError) -> Info:
+    """Only a net that repeats itself is described."""
+    if objection := method_named("matrix-analytic").objection(problem, False):
+        raise UnsolvableError(objection)
+    repetition = problem.repetition(pump)
+    periods = Tiers(repetition, 3).periods
     graph = periods.graph
-    transitions = problem.semantics.transitions
     found = classify(periods)
-    counts = Counter(found.dominant.values())
+    classes = closed_classes(len(graph), graph.source, graph.target)
+    methods = {name: name in ("matrix-analytic", "simulation") or "the net is unbounded" for name in METHODS}
+    return Info(
+        problem.net.name,
+        found.name,
+        len(problem.net.places),
+        len(problem.net.transitions),
+        *problem.counts(graph),
+        tuple(int((~graph.vanishing[members]).sum()) for members in classes),
+        tuple(_kinds(graph, found.dominant)),
+        Frozen(methods),
+        unbounded=f"place '{repetition.name}', with {len(repetition.phases):,} phase"
+        f"{'s' * (len(repetition.phases) > 1)} from {repetition.first:,} tokens on",
+    )
+
+
+def _kinds(graph: MarkingGraph, dominants: Mapping[int, tuple[int, ...]]) -> list[PeriodKind]:
+    """From the dominant transitions of each regeneration state."""
+    transitions = graph.semantics.transitions
+    counts = Counter(dominants.values())
     starts: dict[tuple[int, ...], list[Marking]] = {dominant: [] for dominant in counts}
-    for marking, dominant in found.dominant.items():
+    for marking, dominant in dominants.items():
         if len(starts[dominant]) < 3:
             starts[dominant].append(graph.marking(marking))
-    kinds = [
+    return [
         PeriodKind(
             Frozen({transitions[t].name: transitions[t].policy for t in dominant}), count, tuple(starts[dominant])
         )
         for dominant, count in counts.items()
     ]
+
+
+def _of_whole(problem: Problem) -> Info:
+    periods = problem.periods()
+    graph = periods.graph
+    found = classify(periods)
+    kinds = _kinds(graph, found.dominant)
     obstacle = None
     try:
         for period in periods.dominated if periods.overlap is None and len(graph) < 5000 else []:

@@ -21,6 +21,7 @@ from symspn.analysis.search import Peak, Point, moved
 from symspn.analysis.ties import ties_of
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.calculus.shifts import NoClosedFormError
+from symspn.statespace.unbounded import PumpError
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError
 from symspn.methods.measures import as_float
 from symspn.methods.options import Options
@@ -188,10 +189,12 @@ class Objective:
             problem = self._family.problem(values)
             answer = solved(problem)
             solution = answer.solution
-            sizes = (len(part.graph(part.stops[0])) for part in parts_of(problem, limit=None))
-            self.is_small = (
-                not solution.is_approximate and "truncation" not in answer.reductions and max(sizes) <= _FEW_MARKINGS
-            )
+            try:
+                size = max(len(part.graph(part.stops[0])) for part in parts_of(problem, limit=None))
+            except PumpError:
+                size = solution.states or 0
+            is_exact = not solution.is_approximate and "truncation" not in answer.reductions
+            self.is_small = is_exact and size <= _FEW_MARKINGS
         except LimitError:
             raise
         except (ModelError, UnsolvableError) as error:

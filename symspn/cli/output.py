@@ -206,6 +206,7 @@ def _(result: Info) -> dict[str, Any]:
         "reductions": dict(result.reductions),
         "overlap": result.overlap,
         "bounded_by_timing": result.bounded_by_timing,
+        "unbounded": result.unbounded,
         "periods": periods,
         "methods": dict(result.methods),
     }

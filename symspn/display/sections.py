@@ -131,7 +131,7 @@ class Sections:
         found = info(self._net, values=self._values)
         self._is_quick = found.markings <= _QUICK_MARKINGS and found.methods["embedded"] is True
         yield Table([["property", "value"], *found.rows()[1:]], 2)
-        if found.markings + found.vanishing <= _SMALL_GRAPH:
+        if found.markings + found.vanishing <= _SMALL_GRAPH and not found.unbounded:
             yield Picture(draw(self._net, graph=True, values=self._values).image, "The marking graph")
 
     def _kernels(self) -> Iterator[Block]:

@@ -27,6 +27,7 @@ from symspn.statespace.bounded import explore_in_time
 from symspn.statespace.graph import MarkingGraph, TooManyMarkingsError, explore
 from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods, find_periods, without_constant_samples
+from symspn.statespace.repeating import Repetition, find_repetition
 from symspn.statespace.rewards import Reward, reward_of
 from symspn.statespace.semantics import Semantics
 from symspn.statespace.subnets import Subnets
@@ -35,7 +36,6 @@ from symspn.statespace.unbounded import PumpError
 
 if TYPE_CHECKING:
     from symspn.process.outputs import Outputs
-    from symspn.statespace.repeating import Repetition
     from symspn.statespace.timed import Timing
 
 Result = TypeVar("Result")
@@ -237,8 +237,6 @@ class Problem:
 
     def repetition(self, pump: PumpError) -> Repetition:
         """The boundary and the phases of a net with one unbounded place."""
-        from symspn.statespace.repeating import find_repetition  # few nets need it
-
         if "repetition" not in self.reductions:
             rewards = [kind_of(primitive).reward(primitive) for primitive in self.averages]
             self.reductions["repetition"] = find_repetition(self.semantics, pump.places, rewards)

@@ -90,6 +90,10 @@ class _Plain(StrPrinter):
     def _print_Dummy(self, symbol: sp.Dummy) -> str:
         return str(symbol.name)
 
+    def _print_UnitRoot(self, node: UnitRoot) -> str:
+        [x], f = node.args[0].args
+        return f"(the {self._print(x)} in (0, 1) with {self._print(f)} = 0)"
+
     def _print_RootSum(self, node: sp.RootSum) -> str:
         return f"RootSum({self._print(node.expr)}, {self._print(node.fun)}, {self._print(node.poly.gen)})"
 
@@ -120,6 +124,7 @@ class _Readable(_Plain):
     _print_Dummy = StrPrinter._print_Dummy
     _print_Relational = StrPrinter._print_Relational
     _print_Or = StrPrinter._print_Or
+    _print_UnitRoot = StrPrinter._print_Function
 
     def _print_Add(self, node: sp.Add, order: str | None = None) -> str:
         # Python's parser nests a long sum too deeply to read it.
@@ -132,10 +137,6 @@ class _Readable(_Plain):
 def _reads_as_itself(name: str) -> bool:
     taken = keyword.iskeyword(name) or name in sp.__all__ or hasattr(builtins, name)
     return name.isascii() and name.isidentifier() and not taken
-
-    def _print_UnitRoot(self, node: UnitRoot) -> str:
-        [x], f = node.args[0].args
-        return f"(the {self._print(x)} in (0, 1) with {self._print(f)} = 0)"
 
 
 class _Latex(LatexPrinter):

@@ -42,8 +42,9 @@ class _EarlyError(Exception):
 
 def unstable(place: str, drift: str) -> NoAnswerError:
     return NoAnswerError(
-        f"the net is unstable, so it has no steady state: place '{place}' is unbounded, and its mean drift is {drift} "
-        "tokens in a unit of time. The drift must be negative; lower the load, or set a capacity"
+        f"the net is unbounded and unstable, so it has no steady state: place '{place}' has a mean drift of {drift} "
+        "tokens in a unit of time, which must be negative. Lower the load, set a capacity, or use `transient` with "
+        "--method simulation"
     )
 
 

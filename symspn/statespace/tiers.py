@@ -57,7 +57,7 @@ class Tiers:
         while periods is None or len(states) > len(periods.states):
             periods = periods_from(graph, clocks, states)
             if periods.overlap is not None:
-                raise UnsolvableError(periods.overlap.partition(". `steady`")[0])
+                raise UnsolvableError(f"general clocks overlap: {periods.overlap_cause}")
             simpler = without_constant_samples(periods)
             periods = periods if simpler.overlap else simpler
             states = periods.states

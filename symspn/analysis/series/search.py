@@ -81,6 +81,10 @@ class Search:
         self._failures: list[UnsolvableError] = []
 
     def run(self) -> dict[str, Expanded]:
+        if self._problem.averages and self._problem.levels is None and self._problem.pump(_MANY_MARKINGS):
+            # Where the limit is unstable, the likely markings have no end.
+            for name in self._lacking(1):
+                self._succeeds(partial(self._from_closed_form, name))
         # The kernels' series take the moments of an unspecified law to be fixed.
         tries = iter(()) if moving_moments(self._problem, self._points) else self._tries()
         list(islice(tries, _FIRST_TRIES))

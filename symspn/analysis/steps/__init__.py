@@ -17,6 +17,7 @@ from symspn.analysis.steps.reduced import reduced
 from symspn.analysis.steps.result import Line, Step, Steps, Working
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.methods.problem import Problem
+from symspn.symbolic.solve import MOST_SYMBOLIC_MARKINGS
 
 
 def workings(problem: Problem, budget: float | None = None) -> list[Working]:
@@ -25,6 +26,8 @@ def workings(problem: Problem, budget: float | None = None) -> list[Working]:
         return reduced(reduction, partial(workings, budget=budget))
     if problem.levels is not None:
         raise NoClosedFormError("a fluid net has no steps, since its form comes from eigenvalues and not from a chain")
+    if problem.averages and problem.pump(MOST_SYMBOLIC_MARKINGS):
+        raise NoClosedFormError("an unbounded net has no steps, since its chain is endless; leave out --steps")
     found = [long_run(Derivation(problem, budget))] if problem.averages else []
     return found + [passage(Derivation(problem, budget), primitive) for primitive in problem.passages]
 

@@ -8,6 +8,7 @@ type, of GI/M/1 type, and those that are neither. The window limits how far one 
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from symspn.calculus.graphs import Indices
 from symspn.errors import LimitError
 from symspn.numeric.markov import Floats
 from symspn.process.delay import listed
-from symspn.process.embedded.quadrature import tail_left_out
+from symspn.process.embedded.quadrature import COARSEST
 from symspn.process.embedded.rows import Kernel, Rows
 from symspn.statespace.repeating import Repetition
 from symspn.statespace.tiers import Tiers
@@ -25,7 +26,14 @@ from symspn.statespace.tiers import Tiers
 # Limits on work, which grows as the cube of the markings in the window, or in a block if there is no general clock.
 _MOST_MARKINGS = 2600
 _MOST_IMPULSES = 60_000
-_GROWTH = 2.5  # empirical: of a window that is too narrow
+# Empirical: by how much a narrow window grows beyond what seems enough, and at most.
+_MARGIN = 1.1
+_MOST_GROWTH = 3
+# The share of a period that may lie outside the window, by resolution. The first is about the rounding of a float; the
+# later ones are for small tails, and stay above what quadrature leaves out.
+_CUT_OFFS = (1e-16, 1e-19, 1e-28, 1e-35)
+_TINY = np.finfo(float).tiny
+RESOLUTIONS = range(COARSEST, COARSEST + len(_CUT_OFFS))
 
 
 class Window(NamedTuple):
@@ -42,7 +50,7 @@ class Blocks:
     """
 
     def __init__(self, repetition: Repetition, resolution: int, window: Window) -> None:
-        self.cut_off = tail_left_out(resolution)
+        self.cut_off = _CUT_OFFS[resolution - COARSEST]
         self.window = window
         laws = repetition.semantics.laws
         self._laws = {t: listed(law, negligible=self.cut_off, most=_MOST_IMPULSES) for t, law in laws.items()}
@@ -100,25 +108,33 @@ class Blocks:
         self.rows: Rows = self.kernel.rows(periods)
         self._states = states = periods.states
         self._starts = states[tiers.tier[states] == below]
-        lowest, highest = self._tiers_reached(self._starts)
-        _, overshoot = self._tiers_reached(states[tiers.tier[states] < below])
+        own = self._shares(self._starts)
+        lower = self._shares(states[tiers.tier[states] < below])
+        reached = np.flatnonzero(own > self.cut_off) - 1
+        lowest = int(reached.min(initial=below))
+        highest = int(reached.max(initial=below))
+        overshoot = int(np.flatnonzero(lower > self.cut_off).max(initial=0)) - 1
         self.reach = max(1, below - lowest, highest - below, overshoot - below + 1)
-        is_low = lowest < 0
-        is_high = max(highest, overshoot) == tiers.top
-        self.window = Window(_wider(below) if is_low else below, _wider(above) if is_high else above)
-        return is_low or is_high
+        self.window = Window(self._enough(below, own[0]), self._enough(above, max(own[-1], lower[-1])))
+        return self.window != (below, above)
 
-    def _tiers_reached(self, starts: Indices) -> tuple[int, int]:
-        """The lowest and the highest tier in which the periods from these states spend time or end."""
-        is_exact = np.isin(starts, self.tiers.periods.memoryless)
-        reached = [np.array([self.middle])]
-        for matrix in (self.rows.moves, self.rows.stay):
-            entries = matrix[starts].tocoo()
-            least = np.where(is_exact, 0, self.cut_off * matrix[starts].sum(axis=1))
-            reached.append(self.tiers.tier[entries.col[entries.data > least[entries.row]]])
-        every = np.concatenate(reached)
-        return int(every.min()), int(every.max())
+    def _shares(self, starts: Indices) -> Floats:
+        """For the boundary and each tier, the most of its time or its moves that a period from these states has there.
 
+        A single firing counts in full, however rare.
+        """
+        tiers = self.tiers
+        is_firing = np.isin(starts, tiers.periods.memoryless)
+        shares = np.zeros(tiers.top + 2)
+        for matrix in (self.rows.moves[starts], self.rows.stay[starts]):
+            entries = matrix.tocoo()
+            parts = entries.data / np.maximum(matrix.sum(axis=1), _TINY)[entries.row]
+            np.maximum.at(shares, tiers.tier[entries.col] + 1, np.where(is_firing[entries.row], parts > 0, parts))
+        return shares
 
-def _wider(tiers: int) -> int:
-    return int(_GROWTH * tiers) + 1
+    def _enough(self, tiers: int, share: float) -> int:
+        """The tiers on one side, if that share at its edge falls geometrically from 1."""
+        if share <= self.cut_off:
+            return tiers
+        needed = math.log(self.cut_off) / math.log(min(share, 1 / 2))
+        return math.ceil(tiers * min(_MARGIN * needed, _MOST_GROWTH))

@@ -26,7 +26,7 @@ from symspn.calculus.field import Field
 from symspn.calculus.graphs import closed_classes_of, reachable
 from symspn.errors import NoAnswerError, UnsolvableError, located
 from symspn.methods.base import Found, Method, Solution
-from symspn.methods.matrix_analytic.blocks import Blocks, Window
+from symspn.methods.matrix_analytic.blocks import RESOLUTIONS, Blocks, Window
 from symspn.methods.matrix_analytic.gains import gains
 from symspn.methods.measures import steady_measures
 from symspn.methods.problem import Problem
@@ -37,7 +37,6 @@ from symspn.numeric.estimate import SAFETY, Estimate, refine
 from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.numeric.qbd import Levels, phase_classes
 from symspn.process.embedded.chain import EmbeddedChain, Structure
-from symspn.process.embedded.quadrature import COARSEST
 from symspn.process.embedded.rows import Kernel, Rows
 from symspn.statespace.marking import Marking
 from symspn.statespace.repeating import Repetition, no_probabilities, refusing, unstable
@@ -49,7 +48,6 @@ from symspn.symbolic.queues.means import long_run_means
 from symspn.symbolic.restarts import tail_rates
 from symspn.symbolic.rows import demand_finite_mean_period
 
-_RESOLUTIONS = range(COARSEST, COARSEST + 4)  # a limit on work, which doubles with each
 _ROUNDINGS = 4  # empirical, and held against exact values in the tests: in an entry of the rows, G or R
 _DRIFT_ROUNDINGS = 500  # empirical: a drift within so many roundings of the flows up and down has no sure sign
 _UNSETTLED = 0.1  # empirical: a value that still changes by this share of itself may lie in the tails that are cut off
@@ -176,7 +174,7 @@ class _Solver:
             rounding = SAFETY**2 * history[-1].primitives.error
             return history[-1].is_exact or bool((errors <= self._tolerance * np.abs(values) + rounding).all())
 
-        primitives, _, _ = refine(solve, _RESOLUTIONS, _compared, is_settled)
+        primitives, _, _ = refine(solve, RESOLUTIONS, _compared, is_settled)
         return Solution(self._measures(primitives), states=self._states, facts=self._facts)
 
     def _refuse_long_periods(self) -> None:

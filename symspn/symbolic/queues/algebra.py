@@ -115,8 +115,11 @@ def deciding_part(value: Ratio, scope: Scope) -> sp.Expr:
         constant, factors = factorised(part)
         result *= sp.sign(constant)
         for factor, power in factors:
+            written = field.expanded(factor)
             sign = _plain_sign(field.polynomial(factor), scope)
-            result *= sign**power if sign else field.expanded(factor) ** (power * exponent)
+            if not sign and written.free_symbols:
+                sign = scope.is_known_positive(written) - scope.is_known_positive(-written)
+            result *= sign**power if sign else written ** (power * exponent)
     return result
 
 

@@ -62,11 +62,13 @@ class Roots:
         [(factor, spurious)] = self._unsolved
         factor = field.lift(factor)
         moving = [k for k in field.quantities(factor) if k != self._position and field.generators[k].has(Z)]
-        position = min(moving, key=factor.degrees().__getitem__, default=self._position)
+        # Solved for a parameter of a low degree, a polynomial leaves the results short, in powers of Z.
+        position = min(moving or field.quantities(factor), key=factor.degrees().__getitem__)
         self._relations.add(factor, position)
-        if len(moving) == 1 and factor.degrees()[position] == 1:
-            constant, slope = coefficients(field, factor, position)
-            if (root := _by_lambert(field.generators[position], (-constant / slope).expanded())) is not None:
+        constant, *others, leading = coefficients(field, factor, position)
+        if len(moving) == 1 and not any(others):
+            power = field.generators[position] ** (len(others) + 1)
+            if (root := _by_lambert(power, (-constant / leading).expanded())) is not None:
                 return root
         return UnitRoot(sp.Lambda(Z, sp.powsimp(field.expanded(factor)) / spurious.expanded()))
 
