@@ -159,7 +159,7 @@ class Derivation:
 
         problem = self.problem
         guess = SignGuess(self.field, problem.scope)
-        with refusing(pump, "There is no closed form"):
+        with refusing(pump, "Use `steady` for numbers, since there is no closed form"):
             means = long_run_means(
                 problem.repetition(pump), problem.averages, self.field, lambda x: math.prod(map(guess, x.parts))
             )

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from symspn.errors import UnsolvableError, shorten
+from symspn.errors import LimitError, UnsolvableError, shorten
+from symspn.model.columns import MOST_TOKENS
 from symspn.model.expression import COMPARISONS, Expression
 from symspn.model.scope import Scope
 
@@ -149,4 +150,6 @@ def spans(node: Expression, places: Places, scope: Scope, start: int) -> Iterato
         if branches.until == math.inf:
             return
         start = int(branches.until)
+        if start >= MOST_TOKENS:
+            raise LimitError(f"{shorten(node)} has a threshold past the limit of {MOST_TOKENS:.1e} tokens")
     raise NotPolynomialError(node)

@@ -18,20 +18,21 @@ from symspn.calculus.graphs import Indices
 from symspn.errors import LimitError
 from symspn.numeric.markov import Floats
 from symspn.process.delay import listed
-from symspn.process.embedded.quadrature import COARSEST
+from symspn.process.embedded.quadrature import COARSEST, tail_left_out
 from symspn.process.embedded.rows import Kernel, Rows
 from symspn.statespace.repeating import Repetition
 from symspn.statespace.tiers import Tiers
 
 # Limits on work, which grows as the cube of the markings in the window, or in a block if there is no general clock.
-_MOST_MARKINGS = 2600
+MOST_MARKINGS = 2500
+FEW_MARKINGS = 300  # where the rows are dear, or there is an answer already
 _MOST_IMPULSES = 60_000
 # Empirical: by how much a narrow window grows beyond what seems enough, and at most.
 _MARGIN = 1.1
 _MOST_GROWTH = 3
 # The share of a period that may lie outside the window, by resolution. The first is about the rounding of a float; the
-# later ones are for small tails, and stay above what quadrature leaves out.
-_CUT_OFFS = (1e-16, 1e-19, 1e-28, 1e-35)
+# later ones are for small tails.
+_CUT_OFFS = (1e-16, 1e-19, 1e-40, 1e-80, 1e-160)
 _TINY = np.finfo(float).tiny
 RESOLUTIONS = range(COARSEST, COARSEST + len(_CUT_OFFS))
 
@@ -49,11 +50,12 @@ class Blocks:
     `phases` are those of the regeneration states. `reach` is the number of tiers in a block.
     """
 
-    def __init__(self, repetition: Repetition, resolution: int, window: Window) -> None:
+    def __init__(self, repetition: Repetition, resolution: int, window: Window, most_markings: int) -> None:
+        self._most = most_markings
         self.cut_off = _CUT_OFFS[resolution - COARSEST]
         self.window = window
         laws = repetition.semantics.laws
-        self._laws = {t: listed(law, negligible=self.cut_off, most=_MOST_IMPULSES) for t, law in laws.items()}
+        self._laws = {t: listed(law, negligible=tail_left_out(resolution), most=_MOST_IMPULSES) for t, law in laws.items()}
         while self._is_narrow(repetition, resolution):
             pass
         self.real = self._states[self._states < self.tiers.number(self.middle)]
@@ -99,10 +101,11 @@ class Blocks:
         below, above = self.window
         self.tiers = tiers = Tiers(repetition, below + above + 1)
         periods = tiers.periods
-        if (below + above + 1 if periods.dominated else above // 2) * tiers.count > _MOST_MARKINGS:
+        step = int(np.abs(tiers.rise[tiers.tier[tiers.graph.source] >= 0]).max(initial=1))
+        if (below + above + 1 if periods.dominated else step) * tiers.count > self._most:
             raise LimitError(
                 f"'{repetition.name}' may change by so much in one period of a delay or one firing that more than "
-                f"{_MOST_MARKINGS:,} markings are needed"
+                f"{self._most:,} markings are needed"
             )
         self.kernel = Kernel(self._laws, resolution, "explicit")
         self.rows: Rows = self.kernel.rows(periods)

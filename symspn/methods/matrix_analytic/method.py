@@ -10,9 +10,10 @@ Where floats will not do, as for a heavy tail or a drift within rounding of 0, t
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from symspn.calculus.field import Field
 from symspn.calculus.graphs import closed_classes_of, reachable
 from symspn.errors import NoAnswerError, UnsolvableError, located
 from symspn.methods.base import Found, Method, Solution
-from symspn.methods.matrix_analytic.blocks import RESOLUTIONS, Blocks, Window
+from symspn.methods.matrix_analytic.blocks import FEW_MARKINGS, MOST_MARKINGS, RESOLUTIONS, Blocks, Window
 from symspn.methods.matrix_analytic.gains import gains
 from symspn.methods.measures import steady_measures
 from symspn.methods.problem import Problem
@@ -36,7 +37,9 @@ from symspn.model.primitives import Mean
 from symspn.numeric.estimate import SAFETY, Estimate, refine
 from symspn.numeric.markov import ROUNDOFF, Floats
 from symspn.numeric.qbd import Levels, phase_classes
+from symspn.process.delay import listed
 from symspn.process.embedded.chain import EmbeddedChain, Structure
+from symspn.process.embedded.quadrature import tail_left_out
 from symspn.process.embedded.rows import Kernel, Rows
 from symspn.statespace.marking import Marking
 from symspn.statespace.repeating import Repetition, no_probabilities, refusing, unstable
@@ -52,6 +55,7 @@ _ROUNDINGS = 4  # empirical, and held against exact values in the tests: in an e
 _DRIFT_ROUNDINGS = 500  # empirical: a drift within so many roundings of the flows up and down has no sure sign
 _UNSETTLED = 0.1  # empirical: a value that still changes by this share of itself may lie in the tails that are cut off
 _MOST_MISFIT = 1e-6  # as in the method `embedded`
+_FEW_PHASES = 4  # empirical: with so few, a closed form is quicker than a wide window
 _BUDGET = DEFAULT_BUDGET / 10  # for a closed form that stands in for floats
 
 
@@ -76,7 +80,7 @@ class MatrixAnalytic(Method):
     def steady(self, problem: Problem, tolerance: float) -> Solution:
         pump = problem.pump()
         assert pump is not None
-        passages = {passage: _mean_time(problem, passage, tolerance) for passage in problem.passages}
+        passages = {passage: _mean_time(problem, passage) for passage in problem.passages}
         with refusing(pump, "The method `matrix-analytic` does not apply"):
             solution = _Solver(problem, problem.repetition(pump), tolerance, passages).solution()
         return replace(solution, by_marking=_no_probabilities)
@@ -108,26 +112,36 @@ class _Solver:
         self._states = 0
 
     def solution(self) -> Solution:
-        """By the route that suits the delays, and by the other if that fails or misses the tolerance."""
-        routes = [self._in_floats, self._in_balls]
-        if self._has_heavy_tail():
-            routes.reverse()
-        try:
-            first = routes[0]()
-        except NoAnswerError:
-            raise
-        except UnsolvableError as error:
+        """By the first route that meets the tolerance, or else the one that comes nearest."""
+        solutions = []
+        failures = []
+        for route in self._routes():
+            if solutions and route != self._in_balls:
+                continue  # a wider window would give the same floats
             try:
-                return routes[1]()
+                solutions.append(route())
             except NoAnswerError:
                 raise
-            except UnsolvableError as other:
-                raise (error if routes[0] == self._in_floats else other) from None
-        if first.worst > self._tolerance:
-            with suppress(UnsolvableError):
-                return min(first, routes[1](), key=lambda solution: solution.worst)
-        return first
+            except UnsolvableError as error:
+                failures.append((route == self._in_balls, error))
+                continue
+            if solutions[-1].worst <= self._tolerance:
+                break
+        if not solutions:
+            raise min(reversed(failures), key=lambda failure: failure[0])[1]
+        return min(solutions, key=lambda solution: solution.worst)
 
+    def _routes(self) -> list[Callable[[], Solution]]:
+        """The likely quickest first."""
+        narrow = partial(self._in_floats, FEW_MARKINGS)
+        wide = partial(self._in_floats, MOST_MARKINGS)
+        if self._has_heavy_tail:
+            return [self._in_balls, narrow]
+        if self._tiers.periods.dominated and self._tiers.count <= _FEW_PHASES:
+            return [narrow, self._in_balls, wide]
+        return [wide, self._in_balls]
+
+    @cached_property
     def _has_heavy_tail(self) -> bool:
         semantics = self._repetition.semantics
         pieces = (piece for law in semantics.laws.values() for piece in law.pieces if not piece.lattice)
@@ -160,12 +174,13 @@ class _Solver:
             error_kind="bound" if is_bound else "estimate",
         )
 
-    def _in_floats(self) -> Solution:
+    def _in_floats(self, most_markings: int) -> Solution:
         self._refuse_long_periods()
         history: list[_Solved] = []
 
         def solve(resolution: int) -> _Solved:
-            history.append(self._solve(resolution))
+            # The third resolution and the later ones are only for the digits of small values.
+            history.append(self._solve(resolution, most_markings if len(history) < 2 else FEW_MARKINGS))
             return history[-1]
 
         def is_settled(estimates: Sequence[Estimate]) -> bool:
@@ -189,10 +204,8 @@ class _Solver:
         for t, law in semantics.laws.items():
             if law.has_lattice and semantics.transitions[t].policy.restarts:
                 raise UnsolvableError(f"'{semantics.names([t])[0]}' keeps a discrete sample of any length under pri")
-        if any(law.has_lattice for law in semantics.laws.values()):
-            laws = {t: law.listed(lambda *_: True, 1, None) for t, law in semantics.laws.items()}
-        else:
-            laws = semantics.laws
+        # A lattice has all its moments, so its first instant may stand for it.
+        laws = {t: listed(law, until=0) for t, law in semantics.laws.items()}
         for period in tiers.periods.every_period():
             process = Subordinated(tiers.graph, period, laws)
             demand_finite_mean_period(process)
@@ -203,8 +216,8 @@ class _Solver:
                 with process.blame():
                     raise UnsolvableError(f"moment {degree + 1} of a delay is infinite, and so may a measure be")
 
-    def _solve(self, resolution: int) -> _Solved:
-        blocks = Blocks(self._repetition, resolution, self._window)
+    def _solve(self, resolution: int, most_markings: int) -> _Solved:
+        blocks = Blocks(self._repetition, resolution, self._window, most_markings)
         self._window = blocks.window
         kernel = blocks.kernel
         if kernel.misfit > _MOST_MISFIT:
@@ -223,7 +236,8 @@ class _Solver:
         doubts = values[3::2] + np.abs(values[2::2]) * values[1]
         rounding = max(_ROUNDINGS * ROUNDOFF, levels.residual) + SAFETY * noise
         is_exact = not blocks.tiers.periods.dominated
-        unseen = blocks.cut_off * blocks.reach * conditioning**2
+        has_tail = any(law.pieces for law in self._repetition.semantics.laws.values())
+        unseen = max(blocks.cut_off, tail_left_out(resolution) * has_tail) * blocks.reach * conditioning**2
         return _Solved(Estimate(values[2::2], errors[2::2] + rounding * doubts), unseen, is_exact)
 
     def _checked_drift(self, blocks: Blocks, noise: float) -> float:
@@ -275,7 +289,7 @@ def _compared(solved: Sequence[_Solved]) -> Estimate | None:
     return Estimate(values, errors + np.where(errors > _UNSETTLED * np.abs(values), finest.unseen, 0))
 
 
-def _mean_time(problem: Problem, passage: Expression, tolerance: float) -> Estimate:
+def _mean_time(problem: Problem, passage: Expression) -> Estimate:
     """A mean time beside the averages, in closed form. Its graph must be finite."""
     periods = problem.periods(passage, solve.MOST_SYMBOLIC_MARKINGS)
     visits = solve.visits(periods, Field(Budget(_BUDGET)), {})

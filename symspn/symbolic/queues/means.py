@@ -61,7 +61,14 @@ def long_run_means(
         for means in queue.attempts(queue.base + raised):
             if means is not None:
                 return {key: queue.finished(mean) for key, mean in means.items()}
-    raise NoClosedFormError("it needs several roots that have no closed form")
+    if not _has_one_class(Tiers(repetition, queue.base + 3)):
+        raise NoClosedFormError("it has several closed classes")
+    raise NoClosedFormError("it needs roots that have no closed form")
+
+
+def _has_one_class(tiers: Tiers) -> bool:
+    graph = tiers.graph
+    return len(closed_classes(len(graph), graph.source, graph.target)) == 1
 
 
 def _sign(value: Ratio) -> int:
@@ -199,7 +206,7 @@ class _Queue:
     def _by_balance(self, base: int) -> Means | None:
         field = self._field
         plain = Tiers(self._repetition, base + 3)
-        if len(closed_classes(len(plain.graph), plain.graph.source, plain.graph.target)) > 1:
+        if not _has_one_class(plain):
             return None  # the assumed form might find one class, and miss another
         roots, implicit = self._occupancy_roots
         # No firing from the boundary may pass the base.
