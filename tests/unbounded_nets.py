@@ -53,7 +53,9 @@ def n_policy(service="General(B)", threshold=3, **keywords):
 
 def breakdowns(service="General(B)", repair="Exp(r)", policy="prs", **keywords):
     """The server fails only while it works."""
-    return with_server_away(service, {"delay": "Exp(f)", "guard": "q > 0"}, {"delay": repair}, policy=policy, **keywords)
+    return with_server_away(
+        service, {"delay": "Exp(f)", "guard": "q > 0"}, {"delay": repair}, policy=policy, **keywords
+    )
 
 
 def modulated(phases, load):

@@ -22,11 +22,11 @@ from symspn.model.net import Net, blaming
 from symspn.model.values import Values
 from symspn.printing import tables, text
 from symspn.statespace.graph import MOST_MARKINGS, MarkingGraph
-from symspn.statespace.tiers import Tiers
-from symspn.statespace.unbounded import PumpError
 from symspn.statespace.hierarchy import classify
 from symspn.statespace.marking import Marking
 from symspn.statespace.subordinated import Subordinated
+from symspn.statespace.tiers import Tiers
+from symspn.statespace.unbounded import PumpError
 from symspn.symbolic.rows import demand_finite_mean_period
 
 _MOST_LISTED = 30

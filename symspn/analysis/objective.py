@@ -21,7 +21,6 @@ from symspn.analysis.search import Peak, Point, moved
 from symspn.analysis.ties import ties_of
 from symspn.calculus.budget import DEFAULT_BUDGET
 from symspn.calculus.shifts import NoClosedFormError
-from symspn.statespace.unbounded import PumpError
 from symspn.errors import LimitError, ModelError, SymspnError, UnsolvableError
 from symspn.methods.measures import as_float
 from symspn.methods.options import Options
@@ -31,6 +30,7 @@ from symspn.model.grammar import expression
 from symspn.model.net import Net
 from symspn.model.scope import ShapeParametersError
 from symspn.numeric.estimate import Estimate
+from symspn.statespace.unbounded import PumpError
 
 # Limits on work: past so many regions numbers are quicker, and a net this small can be sampled more densely.
 _MOST_FORMS = 200

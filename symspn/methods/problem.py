@@ -27,11 +27,12 @@ from symspn.statespace.bounded import explore_in_time
 from symspn.statespace.graph import MarkingGraph, TooManyMarkingsError, explore
 from symspn.statespace.marking import Marking
 from symspn.statespace.periods import Periods, find_periods, without_constant_samples
-from symspn.statespace.repeating import Repetition, find_repetition
+from symspn.statespace.repeating import Repetition
 from symspn.statespace.rewards import Reward, reward_of
 from symspn.statespace.semantics import Semantics
 from symspn.statespace.subnets import Subnets
 from symspn.statespace.subordinated import Subordinated
+from symspn.statespace.tiers import repetition_of
 from symspn.statespace.unbounded import PumpError
 
 if TYPE_CHECKING:
@@ -239,7 +240,7 @@ class Problem:
         """The boundary and the phases of a net with one unbounded place."""
         if "repetition" not in self.reductions:
             rewards = [kind_of(primitive).reward(primitive) for primitive in self.averages]
-            self.reductions["repetition"] = find_repetition(self.semantics, pump.places, rewards)
+            self.reductions["repetition"] = repetition_of(self.semantics, pump.places, rewards)
         return self.reductions["repetition"]
 
     def periods(self, passage: Expression | None = None, limit: int | None = None) -> Periods:

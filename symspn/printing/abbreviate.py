@@ -14,8 +14,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from symspn.calculus.renewal import Renewal
-from symspn.calculus.unit_root import UnitRoot
 from symspn.calculus.special import parts_of
+from symspn.calculus.unit_root import UnitRoot
 from symspn.printing.order import in_print_order
 
 # Chosen by eye.

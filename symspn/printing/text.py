@@ -18,8 +18,8 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from symspn.calculus.renewal import Renewal
-from symspn.calculus.unit_root import UnitRoot
 from symspn.calculus.special import parts_of
+from symspn.calculus.unit_root import UnitRoot
 from symspn.model.moments import named_moment
 from symspn.printing.abbreviate import abbreviated
 from symspn.printing.order import layout, ordered_terms

@@ -10,8 +10,7 @@ The terms are those of Neuts, "Matrix-Geometric Solutions in Stochastic Models",
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -98,16 +97,14 @@ class Repetition:
         return {}
 
 
-def find_repetition(semantics: Semantics, places: Sequence[str], rewards: Iterable[Expression]) -> Repetition:
-    """For a net in which tokens pile up in these places. The tiers are wide enough for the rewards too."""
+def find_repetition(
+    semantics: Semantics, places: Sequence[str], rewards: Sequence[Expression], width: int
+) -> Repetition:
+    """For a net in which tokens pile up in these places. The tiers are a multiple of the width that suits the rewards."""
     if len(places) != 1:
         raise UnsolvableError("it takes one unbounded place, which grows by bounded steps")
     place = semantics.places[places[0]]
-    rewards = list(rewards)
     first = int(semantics.initial[place, 0]) + 1
-    changes = [semantics.fixed_change(t) for t in range(len(semantics.transitions))]
-    # Levels that the steps can never reach would be closed classes of their own.
-    width = math.gcd(*(1 if change is None else int(change[place]) for change in changes)) or 1
     while first <= _HIGHEST_FIRST and width <= MOST_PHASES:
         try:
             repetition = _Search(semantics, place, first, width).run()
@@ -157,7 +154,9 @@ class _Search:
             frontier = []
             for t in np.flatnonzero(fires.any(axis=1)).tolist():
                 before = tokens[:, fires[t]]
-                for level, after in zip(before[self._place].tolist(), semantics.fire(t, before).T.tolist(), strict=True):
+                for level, after in zip(
+                    before[self._place].tolist(), semantics.fire(t, before).T.tolist(), strict=True
+                ):
                     for state in self._images(after, level >= self._first):
                         known = boundary if state[self._place] < self._first else phases
                         if state not in known:
@@ -212,7 +211,9 @@ class _Rule:
         )
         self._updates = transition.update
         enough = [_test(">=", _tokens(name), count) for name, count in self._inputs.items()]
-        few = [joined("or", [_test("<", _tokens(name), x), _test("==", x, number(0))]) for name, x in inhibitors.items()]
+        few = [
+            joined("or", [_test("<", _tokens(name), x), _test("==", x, number(0))]) for name, x in inhibitors.items()
+        ]
         # As in `Semantics.enabled`, each is evaluated only where the earlier hold.
         tests = sorted([*enough, *few], key=lambda test: len(test.names) > 1)
         tests.insert(sum(len(test.names) <= 1 for test in tests), transition.guard or number(1))

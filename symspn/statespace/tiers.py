@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,15 +11,15 @@ import sympy as sp
 
 from symspn.calculus.graphs import Indices, closed_classes, reachable
 from symspn.errors import UnsolvableError, quoted
-from symspn.model.expression import Expression
+from symspn.model.expression import Expression, number
 from symspn.model.primitives import Mean, Throughput, kind_of
-from symspn.model.expression import number
 from symspn.statespace.clocks import Clocks
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.periods import Periods, periods_from, without_constant_samples
 from symspn.statespace.piecewise import Span
-from symspn.statespace.repeating import Repetition
+from symspn.statespace.repeating import Repetition, find_repetition
 from symspn.statespace.rewards import reward_of
+from symspn.statespace.semantics import Semantics
 from symspn.statespace.subordinated import Subordinated
 from symspn.statespace.vanishing import refuse_ambiguity, refuse_traps
 
@@ -64,8 +66,21 @@ class Tiers:
             states = np.union1d(states, np.flatnonzero(np.isin(self.phase, self.phase[states[states >= self.low]])))
         for period in periods.every_period():
             if Subordinated(graph, period).is_concurrent:
-                raise UnsolvableError(f"other general clocks run beside {quoted(graph.semantics.names(period.dominant))}")
+                raise UnsolvableError(
+                    f"other general clocks run beside {quoted(graph.semantics.names(period.dominant))}"
+                )
         return periods
+
+    @property
+    def do_periods_end(self) -> bool:
+        """In a far tier a clock may wait for ever, for a level that never comes."""
+        graph = self.graph
+        for period in self.periods.every_period():
+            last = graph.source[np.concatenate([period.concluding, period.firings])]
+            ends = reachable(len(graph), graph.target[period.inner], graph.source[period.inner], last)
+            if not ends[period.markings].all():
+                return False
+        return True
 
     def earnings(self, primitive: Expression) -> dict[int, tuple[sp.Expr, list[Span]]]:
         """For each phase in which P, E or X earns anything, a factor and the pieces of what it multiplies.
@@ -99,25 +114,31 @@ class Tiers:
         return MarkingGraph(semantics, tokens, vanishing, stopped, source, target, via), reached - self.tier[source]
 
 
-def refuse_if_frozen(repetition: Repetition) -> None:
-    """Refuse a closed class of phases in which every cycle leaves the level as it was.
+def repetition_of(semantics: Semantics, places: Sequence[str], rewards: Sequence[Expression]) -> Repetition:
+    """With tiers so wide that the phases keep what the net keeps, as steps of 2 keep the parity of the level.
 
-    The net would then keep the level at which it entered, and have a closed class at each.
+    The levels that it can never reach would otherwise be closed classes of their own.
     """
+    repetition = find_repetition(semantics, places, rewards, 1)
     tiers = Tiers(repetition, 1, is_far=True)
     graph = tiers.graph
-    for members in closed_classes(len(graph), graph.source, graph.target):
-        if members[0] >= tiers.low and _has_potential(tiers, int(members[0])):
+    factor = 1
+    for start, *_ in closed_classes(len(graph), graph.source, graph.target):
+        if start >= tiers.low:
+            factor = math.lcm(factor, _common_rise(tiers, int(start)))
+        if not factor:
             raise UnsolvableError(
-                f"from marking {graph.marking(members[0])} on, '{repetition.name}' stays near the level that it has "
+                f"from marking {graph.marking(start)} on, '{repetition.name}' stays near the level that it has "
                 "by then, so the net has a closed class at every level"
             )
+    return repetition if factor == 1 else find_repetition(semantics, places, rewards, factor * repetition.width)
 
 
-def _has_potential(tiers: Tiers, start: int) -> bool:
-    """Whether all paths from the start to a phase have the same rise."""
+def _common_rise(tiers: Tiers, start: int) -> int:
+    """The greatest common divisor of the rises along the cycles of a closed class of phases."""
     heights = {start: 0}
     waiting = [start]
+    divisor = 0
     while waiting:
         source = waiting.pop()
         for edge in tiers.graph.edges_of(source):
@@ -125,9 +146,8 @@ def _has_potential(tiers: Tiers, start: int) -> bool:
             height = heights[source] + int(tiers.rise[edge])
             if target not in heights:
                 waiting.append(target)
-            if heights.setdefault(target, height) != height:
-                return False
-    return True
+            divisor = math.gcd(divisor, heights.setdefault(target, height) - height)
+    return divisor
 
 
 def refuse_unless_reached(repetition: Repetition, phases: list[int]) -> None:
@@ -135,4 +155,6 @@ def refuse_unless_reached(repetition: Repetition, phases: list[int]) -> None:
     tiers = Tiers(repetition, 3)
     graph = tiers.graph
     if not reachable(len(graph), graph.source, graph.target, np.array([0]))[tiers.number(2) + np.array(phases)].any():
-        raise UnsolvableError(f"its stability cannot be shown: '{repetition.name}' may grow in phases that may not come")
+        raise UnsolvableError(
+            f"its stability cannot be shown: '{repetition.name}' may grow in phases that may not come"
+        )

@@ -5,9 +5,9 @@ import math
 import mpmath as mp
 import pytest
 import sympy as sp
-from tests.unbounded_nets import breakdowns, net_of, queue, vacations
 
 import symspn as spn
+from tests.unbounded_nets import breakdowns, net_of, queue, vacations
 
 MEASURES = ["E(q)", "E(q^2)", "P(q > 2)", "X(serve, q)"]
 

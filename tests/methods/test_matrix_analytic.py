@@ -4,9 +4,9 @@ import math
 
 import mpmath as mp
 import pytest
-from tests.unbounded_nets import breakdowns, modulated, n_policy, net_of, queue, random_queue, vacations
 
 import symspn as spn
+from tests.unbounded_nets import breakdowns, modulated, n_policy, net_of, queue, random_queue, vacations
 
 ARRIVE = {"delay": "Exp(1)", "output": "q"}
 
@@ -98,7 +98,32 @@ def test_a_far_exception_is_not_missed():
 
 
 def test_steps_of_two_keep_the_parity():
-    holds(queue(batch=2, bulk=2, lam=1, mu=2), {"E(q)": 2})
+    """The timer's periods reach the top of the window, where no path may lead to the odd levels."""
+    transitions = {
+        "arrive": {"delay": "Exp(1)", "output": {"q": 2}},
+        "serve": {"delay": "Exp(2)", "input": {"q": 2}},
+        "tick": {"delay": "Det(0.5)", "update": {"q": "q"}},
+    }
+    holds(net_of({}, transitions), {"E(q)": 2})
+
+
+def test_each_closed_class_counts_with_its_probability():
+    transitions = {
+        "arrive": ARRIVE,
+        "serve": {"delay": "Exp(2 + 2*fast)", "input": "q"},
+        "slowly": {"delay": "Immediate", "input": "start"},
+        "quickly": {"delay": "Immediate", "input": "start", "output": "fast"},
+    }
+    holds(net_of({"start": 1, "fast": 0}, transitions), {"E(q)": (1 + 1 / 3) / 2})
+
+
+def test_a_job_may_wait_for_the_queue_to_empty():
+    transitions = {
+        "arrive": ARRIVE,
+        "serve": {"delay": "Exp(5)", "input": "q"},
+        "job": {"delay": "Det(2)", "inhibit": "q", "policy": "prs"},
+    }
+    holds(net_of({}, transitions), {"E(q)": 0.25, "X(job)": 0.4})
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,9 @@ class Blocks:
         self.cut_off = _CUT_OFFS[resolution - COARSEST]
         self.window = window
         laws = repetition.semantics.laws
-        self._laws = {t: listed(law, negligible=tail_left_out(resolution), most=_MOST_IMPULSES) for t, law in laws.items()}
+        self._laws = {
+            t: listed(law, negligible=tail_left_out(resolution), most=_MOST_IMPULSES) for t, law in laws.items()
+        }
         while self._is_narrow(repetition, resolution):
             pass
         self.real = self._states[self._states < self.tiers.number(self.middle)]
@@ -99,7 +101,9 @@ class Blocks:
     def _is_narrow(self, repetition: Repetition, resolution: int) -> bool:
         """Compute the rows in the window, and widen it if that is too narrow."""
         below, above = self.window
-        self.tiers = tiers = Tiers(repetition, below + above + 1)
+        # What reaches a far top stays there and is dropped, so the window adds no path that the net lacks.
+        tiers = Tiers(repetition, below + above + 1, is_far=True)
+        self.tiers = tiers = tiers if tiers.do_periods_end else Tiers(repetition, below + above + 1)
         periods = tiers.periods
         step = int(np.abs(tiers.rise[tiers.tier[tiers.graph.source] >= 0]).max(initial=1))
         if (below + above + 1 if periods.dominated else step) * tiers.count > self._most:

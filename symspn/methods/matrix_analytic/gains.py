@@ -14,12 +14,12 @@ import numpy as np
 import sympy as sp
 from scipy import sparse
 
+from symspn.methods.matrix_analytic.blocks import Blocks
 from symspn.model.columns import Column
 from symspn.model.expression import Expression
 from symspn.numeric.markov import Floats, csr_from_triplets
 from symspn.numeric.qbd import Levels
 from symspn.process.outputs import floats
-from symspn.methods.matrix_analytic.blocks import Blocks
 from symspn.statespace.piecewise import TIER, Span
 from symspn.statespace.rewards import reward_of
 
@@ -69,7 +69,9 @@ def _terms(primitive: Expression, blocks: Blocks, counted: sparse.csr_array) -> 
     return terms
 
 
-def _on_blocks(span: Span, tiers: np.ndarray, reach: int) -> Iterator[tuple[tuple[int, float, int], np.ndarray, Floats]]:
+def _on_blocks(
+    span: Span, tiers: np.ndarray, reach: int
+) -> Iterator[tuple[tuple[int, float, int], np.ndarray, Floats]]:
     """The span's polynomial at tiers + j · reach, as one in j, for each group of tiers with the same range of j."""
     shifted = sp.Poly(span.polynomial.subs(TIER, TIER + span.start), TIER)
     coefficients = _floats(shifted.all_coeffs()[::-1])

@@ -45,7 +45,7 @@ from symspn.statespace.marking import Marking
 from symspn.statespace.repeating import Repetition, no_probabilities, refusing, unstable
 from symspn.statespace.rewards import Reward
 from symspn.statespace.subordinated import Subordinated
-from symspn.statespace.tiers import Tiers, refuse_if_frozen, refuse_unless_reached
+from symspn.statespace.tiers import Tiers, refuse_unless_reached
 from symspn.symbolic import elimination, solve
 from symspn.symbolic.queues.means import long_run_means
 from symspn.symbolic.restarts import tail_rates
@@ -55,7 +55,7 @@ _ROUNDINGS = 4  # empirical, and held against exact values in the tests: in an e
 _DRIFT_ROUNDINGS = 500  # empirical: a drift within so many roundings of the flows up and down has no sure sign
 _UNSETTLED = 0.1  # empirical: a value that still changes by this share of itself may lie in the tails that are cut off
 _MOST_MISFIT = 1e-6  # as in the method `embedded`
-_FEW_PHASES = 4  # empirical: with so few, a closed form is quicker than a wide window
+_FEW_PHASES = 2  # empirical: with so few, a closed form is quicker than a wide window
 _BUDGET = DEFAULT_BUDGET / 10  # for a closed form that stands in for floats
 
 
@@ -70,9 +70,7 @@ class MatrixAnalytic(Method):
             return "the net has no unbounded place"
         try:
             with refusing(pump, "The method `matrix-analytic` does not apply"):
-                repetition = problem.repetition(pump)
-                refuse_if_frozen(repetition)
-                _ = Tiers(repetition, 3).periods
+                _ = Tiers(problem.repetition(pump), 3).periods
         except UnsolvableError as error:
             return error.cause
         return None

@@ -34,7 +34,7 @@ from symspn.calculus.shifts import NoClosedFormError
 from symspn.model.expression import Expression
 from symspn.model.scope import Scope
 from symspn.statespace.repeating import Repetition, unstable
-from symspn.statespace.tiers import Tiers, refuse_if_frozen, refuse_unless_reached
+from symspn.statespace.tiers import Tiers, refuse_unless_reached
 from symspn.symbolic.elimination import TIME
 from symspn.symbolic.queues.algebra import Equation, Relations, deciding_part, eliminated, quotient
 from symspn.symbolic.queues.layers import Descents, Gains, Occupancy, far_states, span_of
@@ -54,7 +54,6 @@ def long_run_means(
 
     `guess` gives the sign of a ratio at typical values, which picks among roots.
     """
-    refuse_if_frozen(repetition)
     _ = Tiers(repetition, 3).periods  # for its checks
     queue = _Queue(repetition, primitives, field, guess or _sign)
     for raised in range(_MOST_RAISES + 1):
@@ -132,7 +131,10 @@ class _Queue:
                 f"its phases, and the levels below the thresholds in the net and the measures, make more than "
                 f"{_MOST_STATES} markings"
             )
-        return Tiers(repetition, real_tiers + 1, is_far=True)
+        tiers = Tiers(repetition, real_tiers + 1, is_far=True)
+        if not tiers.do_periods_end:
+            raise NoClosedFormError("a general clock waits for the level to fall")
+        return tiers
 
     def _rows(self, tiers: Tiers, follow: Any, starts: list[State]) -> dict[State, Any]:
         return LayeredRows(tiers, self._field, follow, self._doubtful)(starts)
