@@ -100,7 +100,7 @@ class Repetition:
 def find_repetition(
     semantics: Semantics, places: Sequence[str], rewards: Sequence[Expression], width: int
 ) -> Repetition:
-    """For a net in which tokens pile up in these places. The tiers are a multiple of the width that suits the rewards."""
+    """For a net in which tokens pile up in these places. The tiers may be a multiple of this width."""
     if len(places) != 1:
         raise UnsolvableError("it takes one unbounded place, which grows by bounded steps")
     place = semantics.places[places[0]]

@@ -72,6 +72,14 @@ def test_a_moment_that_does_not_exist_is_infinite():
     assert result["E(q^2)"] == math.inf
 
 
+def test_restarts_under_pri_lengthen_the_service():
+    """With instant repairs, a sample w takes C with E[C] = (e^(fw) − 1)/f and E[C²] = 2e^(fw) (E[C] − w)/f."""
+    mean = math.expm1(1) / 2
+    square = math.e * (mean - 0.5)
+    net = breakdowns("Det(0.5)", "Immediate", policy="pri", lam=1, f=2)
+    assert spn.formula(net).evaluate()["length"] == pytest.approx(mean + square / (2 * (1 - mean)), rel=1e-13)
+
+
 @pytest.mark.parametrize("seed", [1, 3, 4, 7, 8, 9, *(pytest.param(k, marks=pytest.mark.slow) for k in (5, 12, 13))])
 def test_random_nets_agree_with_their_capped_twins(seed):
     measures = ["E(q)", "E(q^2*e)", "P(q > 5)", "X(serve, q)", "P(q == 0)"]

@@ -57,13 +57,13 @@ def _terms(primitive: Expression, blocks: Blocks, counted: sparse.csr_array) -> 
     for column, (_, spans) in enumerate(earnings.values()):
         alike[tuple(spans)].append(column)
     terms: dict[tuple[int, float, int], Floats] = defaultdict(lambda: np.zeros((reach * len(blocks.phases), 2)))
-    for spans, columns in alike.items():
+    for pieces, columns in alike.items():
         # The rows are the states of block j, and the columns the tiers of the blocks j − 1, j and j + 1.
         counts = np.zeros((reach, len(blocks.phases), 3 * reach))
         summed = by_rise[:, :, columns].sum(axis=2)
         for position in range(reach):
             counts[position, :, position : position + 2 * reach + 1] = summed
-        for span in (span for span in spans if span.polynomial != 0):
+        for span in (span for span in pieces if span.polynomial != 0):
             for key, chosen, values in _on_blocks(span, blocks.middle - reach + np.arange(3 * reach), reach):
                 terms[key] += counts.reshape(-1, 3 * reach)[:, chosen] @ values
     return terms

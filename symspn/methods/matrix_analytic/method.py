@@ -111,7 +111,7 @@ class _Solver:
 
     def solution(self) -> Solution:
         """By the first route that meets the tolerance, or else the one that comes nearest."""
-        solutions = []
+        solutions: list[Solution] = []
         failures = []
         for route in self._routes():
             if solutions and route != self._in_balls:
@@ -126,7 +126,10 @@ class _Solver:
             if solutions[-1].worst <= self._tolerance:
                 break
         if not solutions:
-            raise min(reversed(failures), key=lambda failure: failure[0])[1]
+            error = next(error for is_exact, error in reversed(failures) if not is_exact)
+            if self._has_heavy_tail:
+                error.cause += ". A heavy tail needs a closed form, which this net or its measures lack"
+            raise error
         return min(solutions, key=lambda solution: solution.worst)
 
     def _routes(self) -> list[Callable[[], Solution]]:
@@ -141,7 +144,12 @@ class _Solver:
 
     @cached_property
     def _has_heavy_tail(self) -> bool:
+        """Under pri, the restarts of an endless sample give a period the tail of a power."""
         semantics = self._repetition.semantics
+        for period in self._tiers.periods.every_period():
+            is_endless = any(piece.high is sp.oo for piece in semantics.laws[period.dominant[0]].pieces)
+            if is_endless and len(Subordinated(self._tiers.graph, period).restarting):
+                return True
         pieces = (piece for law in semantics.laws.values() for piece in law.pieces if not piece.lattice)
         with suppress(UnsolvableError):
             return any(rate == 0 for piece in pieces for rate in tail_rates(piece, semantics.scope))
@@ -239,7 +247,7 @@ class _Solver:
         return _Solved(Estimate(values[2::2], errors[2::2] + rounding * doubts), unseen, is_exact)
 
     def _checked_drift(self, blocks: Blocks, noise: float) -> float:
-        """Refuse a drift that is not negative. Returns the most that a relative change of the rows is magnified in it."""
+        """Refuse a drift that is not negative. Returns how much it magnifies a relative change of the rows."""
         repetition = self._repetition
         tiers = blocks.tiers
         by_rise = blocks.by_rise(blocks.rows.moves, blocks.phases)
@@ -269,7 +277,8 @@ class _Solver:
 def _long_run(moves: sparse.csr_array, columns: Floats, tolerance: float) -> Estimate:
     """The mean of each column of gains for a unit of the first, which is the time."""
     size, count = columns.shape
-    reached = reachable(size, *moves.nonzero(), np.array([0]))
+    source, target = moves.nonzero()
+    reached = reachable(size, source, target, np.array([0]))
     structure = Structure(np.flatnonzero(reached), [x for x in closed_classes_of(moves) if reached[x[0]]])
     rows = Rows(moves, sparse.csr_array(columns), sparse.csr_array((size, 0)))
     chain = EmbeddedChain(rows, structure, np.arange(count) > 0, np.zeros(size, dtype=bool), Kernel(), tolerance)

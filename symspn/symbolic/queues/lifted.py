@@ -13,25 +13,21 @@ the eigenvalue 0, which brings the moments of the delays. The arrangement is our
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from symspn.calculus.field import Field, Ratio
-from symspn.calculus.integrate import Convergence
 from symspn.calculus.linear import add_to
 from symspn.calculus.shifts import NoClosedFormError
-from symspn.errors import NoAnswerError
-from symspn.model.race import Outcome
-from symspn.model.scope import Scope
 from symspn.statespace.periods import Period, Periods
 from symspn.statespace.subordinated import Subordinated
 from symspn.statespace.tiers import Tiers
 from symspn.symbolic.chain import Chain, FiringTime, PeriodMeans
 from symspn.symbolic.pri import pri
 from symspn.symbolic.prs import prs
+from symspn.symbolic.queues.doubtful import DoubtfulMoments
 from symspn.symbolic.rows import Row
 from symspn.symbolic.unspecified import note_race
 
@@ -42,66 +38,10 @@ State = tuple[int, int]
 Follow = Callable[[State, int], Mapping[State, Ratio]]
 
 
-class Moment(NamedTuple):
-    """A moment of a delay that may be infinite. It is `value` if all the margins are positive; None is infinite."""
-
-    order: int
-    value: sp.Expr | None
-    margins: tuple[sp.Expr, ...]
-
-
-class _DivergenceError(Exception):
-    """A moment is infinite."""
-
-
-class _GuardedFiringTime(FiringTime):
-    """A higher moment that may be infinite becomes an indeterminate, since a result need not depend on it."""
-
-    def __init__(self, field: Field, process: Subordinated, doubtful: dict[sp.Dummy, Moment]) -> None:
-        self._scope = process.graph.semantics.scope
-        self._doubtful = doubtful
-        self._named: dict[Any, sp.Expr] = {}
-        super().__init__(field, process.race, partial(_demand_finite, self._scope))
-
-    def _moments(self, k: int, z: sp.Expr) -> dict[Outcome, sp.Expr]:
-        if z != 0 or k < 2:
-            return super()._moments(k, z)
-        laws = self._race.outcomes.items()
-        return {outcome: self._guarded(outcome, k, partial(law.moment, k, z)) for outcome, law in laws}
-
-    def _integrated(self, k: int, z: sp.Expr) -> sp.Expr:
-        return sp.Add(*self._moments(k + 1, z).values()) / (k + 1) if z == 0 and k else super()._integrated(k, z)
-
-    def _guarded(self, outcome: Outcome, order: int, moment: Callable[[Convergence], sp.Expr]) -> sp.Expr:
-        margins = []
-
-        def converges(margin: sp.Expr) -> None:
-            if margin.is_extended_nonpositive or self._scope.default_sign(margin) in (0, -1):
-                margins.append(margin)
-                raise _DivergenceError
-            if margin.free_symbols and not margin.is_positive:
-                margins.append(margin)
-
-        if (outcome, order) not in self._named:
-            try:
-                value = moment(converges)
-            except _DivergenceError:
-                value = None
-            self._named[outcome, order] = sp.Dummy("moment", positive=True) if margins else value
-            if margins:
-                self._doubtful[self._named[outcome, order]] = Moment(order, value, tuple(margins))
-        return self._named[outcome, order]
-
-
-def _demand_finite(scope: Scope, margin: sp.Expr) -> None:
-    if not any(symbol.is_Dummy for symbol in margin.free_symbols):  # an eigenvalue only helps
-        scope.demand(margin, NoAnswerError("the mean of its delay is infinite; use a lighter tail, or Truncated"))
-
-
 class LayeredRows:
     """The `Row` of each state, with states for markings. `fired` is keyed by a state and an edge."""
 
-    def __init__(self, tiers: Tiers, field: Field, follow: Follow, doubtful: dict[sp.Dummy, Moment]) -> None:
+    def __init__(self, tiers: Tiers, field: Field, follow: Follow, doubtful: DoubtfulMoments) -> None:
         self._graph = tiers.graph
         self._periods = tiers.periods
         self._field = field
@@ -149,7 +89,7 @@ class LayeredRows:
         field = self._field
         if period not in self._clocks:
             process = Subordinated(self._graph, period)
-            self._clocks[period] = process, _GuardedFiringTime(field, process, self._doubtful)
+            self._clocks[period] = process, self._doubtful.firing_time(process.race)
             note_race(process)
         process, firing = self._clocks[period]
         inner = self._closure(periods.inside(period), [start])
@@ -178,5 +118,5 @@ class LayeredRows:
         if not disabling:
             return prs(chain, firing)({start: field.one})
         if any(piece.high is sp.oo for law in process.race.outcomes.values() for piece in law.pieces):
-            raise NoClosedFormError("under pri its delay must be bounded, or a moment of the level may be infinite")
+            raise NoClosedFormError("under pri its delay must be bounded")
         return pri(chain, disabling, [start], process.race)({start: field.one})

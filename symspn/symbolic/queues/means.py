@@ -37,8 +37,9 @@ from symspn.statespace.repeating import Repetition, unstable
 from symspn.statespace.tiers import Tiers, refuse_unless_reached
 from symspn.symbolic.elimination import TIME
 from symspn.symbolic.queues.algebra import Equation, Relations, deciding_part, eliminated, quotient
+from symspn.symbolic.queues.doubtful import DoubtfulMoments
 from symspn.symbolic.queues.layers import Descents, Gains, Occupancy, far_states, span_of
-from symspn.symbolic.queues.lifted import REAL, LayeredRows, Moment, State
+from symspn.symbolic.queues.lifted import REAL, LayeredRows, State
 from symspn.symbolic.queues.roots import Roots, Z
 
 _MOST_STATES = 400  # a limit on work
@@ -59,7 +60,7 @@ def long_run_means(
     for raised in range(_MOST_RAISES + 1):
         for means in queue.attempts(queue.base + raised):
             if means is not None:
-                return {key: queue.finished(mean) for key, mean in means.items()}
+                return {key: queue.doubtful.put_in(mean, guess or _sign) for key, mean in means.items()}
     if not _has_one_class(Tiers(repetition, queue.base + 3)):
         raise NoClosedFormError("it has several closed classes")
     raise NoClosedFormError("it needs roots that have no closed form")
@@ -76,6 +77,8 @@ def _sign(value: Ratio) -> int:
 
 
 class _Queue:
+    """A net that has been shown to be stable. The rewards are polynomials from the tier `base` on."""
+
     def __init__(
         self, repetition: Repetition, primitives: Sequence[Expression], field: Field, guess: Callable[[Ratio], int]
     ) -> None:
@@ -84,7 +87,7 @@ class _Queue:
         self._field = field
         self._guess = guess
         self._primitives = primitives
-        self._doubtful: dict[sp.Dummy, Moment] = {}
+        self.doubtful = DoubtfulMoments(field, self._scope)
         self._relations = Relations(field)
         step = int(abs(Tiers(repetition, 1).rise).max(initial=1))
         self._tiers = self._graph(step + 1)
@@ -106,24 +109,6 @@ class _Queue:
         if rise < math.inf:
             yield self._by_balance(base)
 
-    def finished(self, mean: Ratio) -> Ratio | None:
-        """With the moments that may be infinite put in. The highest infinite one decides."""
-        field = self._field
-        for name, moment in sorted(self._doubtful.items(), key=lambda pair: -pair[1].order):
-            if not mean.depends_on(name):
-                continue
-            if moment.value is None:
-                for margin in moment.margins[-1:]:
-                    self._scope.assume_positive(-margin, strict=False)
-                slope = mean.derivative(field.position(name))
-                if any(map(slope.depends_on, self._doubtful)) or self._guess(slope) <= 0:
-                    raise NoClosedFormError(f"moment {moment.order} of a delay is infinite, and a measure has no value")
-                return None
-            for margin in moment.margins:
-                self._scope.assume_positive(margin)
-            mean = mean.at(field.position(name), field(moment.value))
-        return mean
-
     def _graph(self, real_tiers: int) -> Tiers:
         repetition = self._repetition
         if len(repetition.boundary) + real_tiers * len(repetition.phases) > _MOST_STATES:
@@ -137,7 +122,7 @@ class _Queue:
         return tiers
 
     def _rows(self, tiers: Tiers, follow: Any, starts: list[State]) -> dict[State, Any]:
-        return LayeredRows(tiers, self._field, follow, self._doubtful)(starts)
+        return LayeredRows(tiers, self._field, follow, self.doubtful)(starts)
 
     def _demand_stability(self, tiers: Tiers) -> None:
         """The mean rise of a period must be negative in each closed class of phases."""
