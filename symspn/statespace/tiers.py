@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from symspn.calculus.graphs import Indices, closed_classes, reachable
+from symspn.calculus.graphs import Indices, components, reachable
 from symspn.errors import UnsolvableError, quoted
 from symspn.model.expression import Expression, number
 from symspn.model.primitives import Mean, Throughput, kind_of
@@ -45,6 +45,13 @@ class Tiers:
 
     def number(self, tier: int, phase: int = 0) -> int:
         return self.low + tier * self.count + phase
+
+    def classes(self) -> list[Indices]:
+        """The closed classes of the graph. A small one needs no SciPy."""
+        graph = self.graph
+        label = components(len(graph), graph.source, graph.target)
+        is_leaving = label[graph.source] != label[graph.target]
+        return [np.flatnonzero(label == k) for k in np.setdiff1d(label, label[graph.source[is_leaving]])]
 
     @cached_property
     def periods(self) -> Periods:
@@ -123,7 +130,7 @@ def repetition_of(semantics: Semantics, places: Sequence[str], rewards: Sequence
     tiers = Tiers(repetition, 1, is_far=True)
     graph = tiers.graph
     factor = 1
-    for start, *_ in closed_classes(len(graph), graph.source, graph.target):
+    for start, *_ in tiers.classes():
         if start >= tiers.low:
             factor = math.lcm(factor, _common_rise(tiers, int(start)))
         if not factor:

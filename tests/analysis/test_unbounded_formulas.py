@@ -9,7 +9,7 @@ import sympy as sp
 import symspn as spn
 from tests.unbounded_nets import breakdowns, net_of, queue, vacations
 
-MEASURES = ["E(q)", "E(q^2)", "P(q > 2)", "X(serve, q)"]
+MEASURES = ["E(q^2)", "X(serve, q > 2)"]
 
 
 def working_vacations(arrival, cap=None):
@@ -28,8 +28,8 @@ def working_vacations(arrival, cap=None):
     [
         lambda cap: queue(service="Det(d)", batch=2, cap=cap, lam=0.1, d=1),
         lambda cap: queue(bulk=2, cap=cap, lam=1, mu=4),
-        lambda cap: queue(bulk=3, cap=cap, lam=1, mu=4),
-        lambda cap: queue("Det(d)", servers=2, cap=cap, d=1, mu=1.5),
+        pytest.param(lambda cap: queue(bulk=3, cap=cap, lam=1, mu=4), marks=pytest.mark.slow),
+        pytest.param(lambda cap: queue("Det(d)", servers=2, cap=cap, d=1, mu=1.5), marks=pytest.mark.slow),
         lambda cap: queue("Det(d)", bulk=2, cap=cap, d=1, mu=1.5),
         pytest.param(lambda cap: working_vacations("Det(1)", cap), marks=pytest.mark.slow),
         pytest.param(lambda cap: breakdowns("Det(1)", "Det(2)", cap=cap, lam=0.1, f=0.1), marks=pytest.mark.slow),

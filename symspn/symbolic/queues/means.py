@@ -28,7 +28,7 @@ import sympy as sp
 
 from symspn.calculus.balls import ball_of
 from symspn.calculus.field import Field, Ratio
-from symspn.calculus.graphs import closed_blocks, closed_classes
+from symspn.calculus.graphs import closed_blocks
 from symspn.calculus.linear import Sojourns, add_to
 from symspn.calculus.shifts import NoClosedFormError
 from symspn.model.expression import Expression
@@ -61,14 +61,9 @@ def long_run_means(
         for means in queue.attempts(queue.base + raised):
             if means is not None:
                 return {key: queue.doubtful.put_in(mean, guess or _sign) for key, mean in means.items()}
-    if not _has_one_class(Tiers(repetition, queue.base + 3)):
+    if len(Tiers(repetition, queue.base + 3).classes()) > 1:
         raise NoClosedFormError("it has several closed classes")
     raise NoClosedFormError("it needs roots that have no closed form")
-
-
-def _has_one_class(tiers: Tiers) -> bool:
-    graph = tiers.graph
-    return len(closed_classes(len(graph), graph.source, graph.target)) == 1
 
 
 def _sign(value: Ratio) -> int:
@@ -193,7 +188,7 @@ class _Queue:
     def _by_balance(self, base: int) -> Means | None:
         field = self._field
         plain = Tiers(self._repetition, base + 3)
-        if not _has_one_class(plain):
+        if len(plain.classes()) > 1:
             return None  # the assumed form might find one class, and miss another
         roots, implicit = self._occupancy_roots
         # No firing from the boundary may pass the base.
