@@ -112,7 +112,7 @@ class _Solver:
     def solution(self) -> Solution:
         """By the first route that meets the tolerance, or else the one that comes nearest."""
         solutions: list[Solution] = []
-        failures = []
+        failures: list[UnsolvableError] = []
         for route in self._routes():
             if solutions and route != self._in_balls:
                 continue  # a wider window would give the same floats
@@ -121,15 +121,15 @@ class _Solver:
             except NoAnswerError:
                 raise
             except UnsolvableError as error:
-                failures.append((route == self._in_balls, error))
+                failures += [] if route == self._in_balls else [error]  # numbers were asked for, and no formula
                 continue
             if solutions[-1].worst <= self._tolerance:
                 break
         if not solutions:
-            error = next(error for is_exact, error in reversed(failures) if not is_exact)
+            failure = failures[-1]
             if self._has_heavy_tail:
-                error.cause += ". A heavy tail needs a closed form, which this net or its measures lack"
-            raise error
+                failure.cause += ". A heavy tail needs a closed form, which this net or its measures lack"
+            raise failure
         return min(solutions, key=lambda solution: solution.worst)
 
     def _routes(self) -> list[Callable[[], Solution]]:
