@@ -141,7 +141,8 @@ class Blocks:
 
     def _enough(self, tiers: int, share: float) -> int:
         """The tiers on one side, if that share at its edge falls geometrically from 1."""
-        if share <= self.cut_off:
+        cut_off = min(self.cut_off, _CUT_OFFS[1])  # the first two resolutions are always needed, and share a window
+        if share <= cut_off:
             return tiers
-        needed = math.log(self.cut_off) / math.log(min(share, 1 / 2))
+        needed = math.log(cut_off) / math.log(min(share, 1 / 2))
         return math.ceil(tiers * min(_MARGIN * needed, _MOST_GROWTH))
