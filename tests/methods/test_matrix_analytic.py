@@ -158,7 +158,9 @@ def test_an_unstable_net_is_refused_with_its_drift(net, drift):
         (queue(bulk="q", lam=1, mu=1), "the tokens that it moves keep changing"),
         (queue("Erlang(2, 1)", "Gamma(1.5, 9)"), "general clocks"),
         (
-            net_of({"on": 1}, {"arrive": ARRIVE | {"guard": "on == 1"}, "stop": {"delay": "Exp(1)", "input": "on"}}),
+            net_of(
+                {"on": 1}, {"arrive": ARRIVE | {"guard": "on == 1"}, "stop": {"delay": "Exp(1)", "input": ["on", "q"]}}
+            ),
             "a closed class at every level",
         ),
     ],
