@@ -128,14 +128,14 @@ class _Clock(NamedTuple):
         return _Clock(self.origin, is_due=False, is_restarted=self.origin != FRESH)
 
 
-class _State(NamedTuple):
+class InstantState(NamedTuple):
     """A marking, and the clocks of each general transition."""
 
     marking: int
     clocks: tuple[tuple[_Clock, ...], ...]
 
     @classmethod
-    def of(cls, node: Node, due: Collection[int]) -> _State:
+    def of(cls, node: Node, due: Collection[int]) -> InstantState:
         numbers = itertools.count()
         slots = (zip(held, numbers, strict=False) for held in node.slots)
         return cls(node.marking, tuple(tuple(_Clock(k, was_due or k in due) for was_due, k in own) for own in slots))
@@ -148,7 +148,7 @@ class _State(NamedTuple):
 
 
 # The start of a clock is a step without a firing.
-_Step = Step[_State, Move | None]
+InstantStep = Step[InstantState, Move | None]
 
 
 class Cascades:
@@ -183,15 +183,15 @@ class Cascades:
 
     def start(self) -> Cascade:
         """At time 0."""
-        return self._followed(_State(0, ((),) * len(self.general)))
+        return self._followed(InstantState(0, ((),) * len(self.general)))
 
     def after(self, node: Node, move: Move) -> Cascade:
         """When an exponential transition fires."""
-        return self._followed(self._fired(_State.of(node, ()), move))
+        return self._followed(self._fired(InstantState.of(node, ()), move))
 
     def when_due(self, node: Node, due: Collection[int]) -> Cascade:
         """When some slots, counted through all transitions, run out."""
-        return self._followed(_State.of(node, due))
+        return self._followed(InstantState.of(node, due))
 
     def exponential(self, marking: int) -> list[Move]:
         """The exponential firings that may come in a tangible marking."""
@@ -204,11 +204,11 @@ class Cascades:
     def _allows(self, move: Move) -> bool:
         return self._possible is None or bool(self._possible[move.edge])
 
-    def _fired(self, state: _State, move: Move) -> _State:
+    def _fired(self, state: InstantState, move: Move) -> InstantState:
         """The state after a firing. Of the transition's own clocks, it uses up the oldest that is due."""
         busy = self._markings.busy(move.target)
         if busy is None or move.is_ruled_out:
-            return _State(move.target, ((),) * len(self.general))
+            return InstantState(move.target, ((),) * len(self.general))
         clocks = []
         for t, held, servers in zip(self.general, state.clocks, busy, strict=True):
             spent = [clock.is_due for clock in held].index(True) if t == move.transition else None
@@ -218,9 +218,9 @@ class Cascades:
                 if fate is not Fate.LOST:
                     left.append(clock if fate is Fate.KEPT else clock.restarted())
             clocks.append(tuple(left))
-        return _State(move.target, tuple(clocks))
+        return InstantState(move.target, tuple(clocks))
 
-    def _steps_from(self, state: _State) -> list[_Step]:
+    def _steps_from(self, state: InstantState) -> list[InstantStep]:
         """Immediate firings come first, then the starts of clocks, and then the firings that are due."""
         moves = self._markings.moves(state.marking)
         if moves and self._semantics.immediate[moves[0].transition]:
@@ -247,28 +247,33 @@ class Cascades:
         ]
 
     def _step(
-        self, state: _State, move: Move, probability: float, weight_class: Hashable = None, is_ranked: bool = False
-    ) -> _Step:
+        self,
+        state: InstantState,
+        move: Move,
+        probability: float,
+        weight_class: Hashable = None,
+        is_ranked: bool = False,
+    ) -> InstantStep:
         return Step(state, self._fired(state, move), probability, move, weight_class, is_ranked)
 
-    def _starts(self, state: _State, k: int) -> list[_Step]:
+    def _starts(self, state: InstantState, k: int) -> list[InstantStep]:
         """The k-th general transition gets a new clock, which is due at once if its sample is 0."""
         zero = self._at_once.get(self.general[k], 0)
-        steps: list[_Step] = []
+        steps: list[InstantStep] = []
         for probability, is_due in [(1 - zero, False), (zero, True)]:
             if probability:
                 clocks = (*state.clocks[:k], (*state.clocks[k], _Clock(FRESH, is_due)), *state.clocks[k + 1 :])
-                steps.append(Step(state, _State(state.marking, clocks), probability, None))
+                steps.append(Step(state, InstantState(state.marking, clocks), probability, None))
         return steps
 
-    def _instant(self, first: _State) -> Instant[_State, Move | None]:
+    def _instant(self, first: InstantState) -> Instant[InstantState, Move | None]:
         instant = Instant(first, self._steps_from, _MOST_STATES)
         if trapped := instant.trapped():
             fired = {step.firing.transition for k in trapped for step in instant.choices[k] if step.firing}
             raise time_stops_in(self._semantics, self._markings.tokens_of(instant.states[trapped[0]].marking), fired)
         return instant
 
-    def _followed(self, first: _State) -> Cascade:
+    def _followed(self, first: InstantState) -> Cascade:
         instant = self._instant(first)
         outcomes = []
         earned: dict[int, float] = defaultdict(float)
@@ -284,11 +289,11 @@ class Cascades:
         is_ranked = any(steps[0].is_ranked for steps in instant.choices if steps)
         return Cascade(outcomes, earned, is_ranked, self._ambiguity(instant))
 
-    def _ambiguity(self, instant: Instant[_State, Move | None]) -> ModelError | None:
+    def _ambiguity(self, instant: Instant[InstantState, Move | None]) -> ModelError | None:
         """The last tie that is not well defined. In a net that stops, no firing counts, and all stops are alike."""
         markings = self._markings
 
-        def counted(step: _Step) -> Iterator[Hashable]:
+        def counted(step: InstantStep) -> Iterator[Hashable]:
             if step.firing and not markings.stops:
                 t = step.firing.transition
                 yield "fired", t, self._semantics.impulses(t, markings.tokens_of(step.source.marking))

@@ -162,6 +162,7 @@ def test_constants_in_step_never_meet_the_exponential_way_out():
     assert not is_insensitive(net("Det(2)", "Det(1)"))
 
 
+@pytest.mark.slow
 def test_balance_is_exact_and_must_hold_identically():
     assert is_insensitive(modulated("Det(1)"))
     assert not is_insensitive(modulated("Det(1)"), a="1 + 1e-30")

@@ -26,6 +26,7 @@ def settings(values):
 
 
 @pytest.mark.parametrize("line", [line for line in LINES if line["command"] == "formula"], ids=label)
+@pytest.mark.slow
 def test_formula(line):
     text, values = model_text(line["model"], line.get("edits")), line.get("set", {})
     shape = {name: value for name, value in values.items() if name == "K"}

@@ -99,6 +99,7 @@ def test_terms_that_cancel_and_terms_that_are_missing():
         (lambda: job("Det(d)", "pri"), "mu=inf"),
     ],
 )
+@pytest.mark.slow
 def test_the_rest_has_the_order_that_is_stated(net, series):
     result = spn.formula(net(), series=series, terms=2)
     exact = spn.formula(net())

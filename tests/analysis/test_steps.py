@@ -101,6 +101,7 @@ def test_each_line_follows_from_the_earlier_ones(name):
 
 
 @pytest.mark.parametrize("policy", ["prd", "prs", "pri"])
+@pytest.mark.slow
 def test_the_rule_of_each_policy_gives_the_rows(policy):
     """From the printed A, B and firings, with SciPy. The sample is 1 or 2."""
     net = mg122("Mixture((0.5, Det(w)), (0.5, Det(2*w)))", policy)

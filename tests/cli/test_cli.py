@@ -52,6 +52,7 @@ def test_kernels_read_back():
     assert sp.simplify(sp.sympify(found["K"][0][1]) - 1 / (2 * sp.Symbol("s") + 2)) == 0
 
 
+@pytest.mark.slow
 def test_long_formulas_get_named_parts():
     printed = command("formula", model_text("mdck"), "--set", "K=5").stdout
     assert "rho = d*lam\n  z = exp(-rho)" in printed and printed.count("exp(") == 1 and "/D" in printed

@@ -111,6 +111,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_report_stands_alone():
     text = spn.report(mg122(), over={"w": [0.5, 1, 2]})
     page = Page(text)

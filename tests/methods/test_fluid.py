@@ -118,6 +118,7 @@ def near(simulated, exact):
         assert (np.abs(simulated[name] - exact[name]) <= 2 * simulated.error[name] + exact.error[name]).all(), name
 
 
+@pytest.mark.slow
 def test_thresholds_agree_with_simulation(monkeypatch):
     monkeypatch.setattr("symspn.methods.simulation.method.Effort.SOME", 2e6)
     net = from_text(CONTROLLED)

@@ -186,6 +186,7 @@ def test_a_sweep_equals_single_calls_in_the_long_run(method):
 
 
 @pytest.mark.parametrize("method", for_ties(TRANSIENT))
+@pytest.mark.slow
 def test_a_sweep_equals_single_calls_over_time(method):
     net, rate = timeout(11, "1/2" if method == "supplementary" else "1 - d")  # it takes no delay of 0
     points, times = [0.5, 1], [0.5, 1, 1.5]

@@ -38,6 +38,7 @@ def test_probabilities_sum_to_one_and_tokens_balance(seed, policy):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_kernels_at_zero(seed, policy):
     k = spn.kernels(build(*random_transitions(seed, tokens=1 + seed % 2 * (policy == "prd")), "Det(w)", policy))
     for i in range(len(k.regenerations)):
@@ -88,6 +89,7 @@ def test_erlang_equals_its_stages(seed, policy):
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_agrees_with_an_independent_simulation(seed, policy):
     shape = random_transitions(seed)
     exact = spn.steady_state(build(*shape, "DiscreteUniform(0.1, 1.1, 1)", policy))

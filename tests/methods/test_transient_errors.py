@@ -119,6 +119,7 @@ def test_a_term_too_rare_to_keep_may_have_a_large_reward():
     assert (abs(found["m"] - 1e26 * math.exp(-60)) <= found.error["m"] + 1e-14).all()
 
 
+@pytest.mark.slow
 def test_a_simulated_rate_owns_up_to_a_faint_spike():
     net = net_of({"a": 1}, {"x": ("Mixture((0.00001, Uniform(0.5, 0.5001)), (0.99999, Uniform(0, 2)))", "a", ())})
     with pytest.warns(spn.SymspnWarning, match="missed the tolerance"):

@@ -106,6 +106,7 @@ def check_every_way(net, expected):
 
 @pytest.mark.parametrize("policy", ["prd", "prs", "pri"])
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_response_time(law, policy):
     if policy == "pri" and law.startswith(HEAVY):
         for analysis in (spn.steady_state, spn.formula):

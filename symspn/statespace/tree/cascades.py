@@ -12,7 +12,7 @@ import sympy as sp
 from symspn.calculus.field import Field
 from symspn.calculus.linear import Matrix, Sojourns, add_to
 from symspn.errors import UnsolvableError
-from symspn.statespace.cascade import Cascade, Cascades, GraphMarkings, Move, _State, _Step
+from symspn.statespace.cascade import Cascade, Cascades, GraphMarkings, Move, InstantState, InstantStep
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.vanishing import sampler
 
@@ -33,19 +33,19 @@ class ExactCascades(Cascades):
         self.markings = _ExactMarkings(graph, np.zeros(len(graph.via)))
         super().__init__(self.markings, self.at_once, forgetful=semantics.constant_samples())
         self._sample = cache(sampler(semantics.scope))
-        self._exact: dict[_State, list[sp.Expr]] = {}
+        self._exact: dict[InstantState, list[sp.Expr]] = {}
         self._field = Field()
 
     def _number(self, share: Any) -> Any:
         return share
 
-    def _steps_from(self, state: _State) -> list[_Step]:
+    def _steps_from(self, state: InstantState) -> list[InstantStep]:
         """The test of ties takes floats, so the exact probabilities are kept aside."""
         steps = super()._steps_from(state)
         exact = self._exact[state] = [sp.S(step.probability) for step in steps]
         return [step._replace(probability=self._sample(p)) for step, p in zip(steps, exact, strict=True)]
 
-    def _followed(self, first: _State) -> Cascade:
+    def _followed(self, first: InstantState) -> Cascade:
         instant = self._instant(first)
         if ambiguity := self._ambiguity(instant):
             raise ambiguity
@@ -66,7 +66,7 @@ class ExactCascades(Cascades):
                     earned[state.marking] = earned.get(state.marking, 0) + count * probability / step.firing.pace
         return Cascade(outcomes, earned, False, None)
 
-    def _visits(self, states: list[_State], choices: list[list[_Step]]) -> list[sp.Expr]:
+    def _visits(self, states: list[InstantState], choices: list[list[InstantStep]]) -> list[sp.Expr]:
         """The mean number of visits to each state."""
         if all(len(steps) < 2 for steps in choices):
             return [sp.S.One] * len(states)
