@@ -43,6 +43,7 @@ _CONSTANTS = {
 _RESERVED = {
     *("mp", "functools", "inspect", "warnings"),
     *("closed_form", "integral", "root_sum", "require", "margin", "avoid", "finite_sum", "finite_product", "whole"),
+    "unit_root",
 }
 
 
@@ -147,6 +148,8 @@ class _Printer:
         if isinstance(node, sp.RootSum):
             coefficients = ", ".join(map(self, node.poly.all_coeffs()))
             return f"root_sum({self._lambda(node.fun.variables[0], node.fun.expr)}, [{coefficients}])"
+        if isinstance(node, sp.LambertW):
+            return f"mp.lambertw({', '.join(map(self, node.args))})"
         if isinstance(node, UnitRoot):
             return f"unit_root({self._lambda(node.args[0].variables[0], node.args[0].expr)})"
         if isinstance(node, Renewal):

@@ -75,7 +75,23 @@ def unit_root(function: Callable[[Any], Any]) -> Any:
     for bits in (2**k for k in range(mp.mp.prec.bit_length() - 1)):
         gap = mp.mpf(2) ** -bits / mp.pi
         if function(gap) * function(1 - gap) < 0:
-            return mp.findroot(function, (gap, 1 - gap), solver="ridder", verify=False, maxsteps=mp.mp.prec)
+            return _bracketed_root(function, gap, 1 - gap)
+    return mp.nan
+
+
+def _bracketed_root(function: Callable[[Any], Any], old: Any, new: Any) -> Any:
+    """By the Illinois form of false position. Only a narrow bracket ends it: a small value may be far from the root."""
+    at_old = function(old)
+    at_new = function(new)
+    for _ in range(4 * mp.mp.prec):  # a limit on work; each step at least halves a value that holds the bracket open
+        x = (old * at_new - new * at_old) / (at_new - at_old)
+        value = function(x)
+        if mp.isnan(value):
+            break
+        if not value or abs(new - old) <= 256 * mp.eps * x:  # the last eight bits are left to rounding
+            return x
+        old, at_old = (new, at_new) if value * at_new < 0 else (old, at_old / 2)
+        new, at_new = x, value
     return mp.nan
 
 
