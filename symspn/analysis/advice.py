@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 from symspn.calculus.budget import OverBudgetError
 from symspn.errors import UnsolvableError
 from symspn.methods.problem import Problem
+from symspn.statespace.unbounded import pointing_to_numbers
 
 Job = TypeVar("Job", bound=Callable[..., Any])
 
@@ -38,6 +39,8 @@ def advising(numbers: str, has_series: bool = False) -> Callable[[Job], Job]:
 def _with_advice(error: UnsolvableError, problem: Problem, numbers: str, has_series: bool) -> str:
     cause = re.sub(r"([Uu]se) `steady` (for|with)", rf"\1 `{numbers}` \2", error.cause)
     cause = cause.replace("use the method", f"use `{numbers}` with the method")
+    if not problem.net.fluids:
+        cause = pointing_to_numbers(cause)
     if isinstance(error, OverBudgetError):
         remedies = [f"Use `{numbers}` for numbers"]
         if has_series and problem.scope.symbols and problem.levels is None:

@@ -26,7 +26,7 @@ from symspn.statespace.hierarchy import classify
 from symspn.statespace.marking import Marking
 from symspn.statespace.subordinated import Subordinated
 from symspn.statespace.tiers import Tiers
-from symspn.statespace.unbounded import PumpError
+from symspn.statespace.unbounded import PumpError, pointing_to_numbers
 from symspn.symbolic.rows import demand_finite_mean_period
 
 _MOST_LISTED = 30
@@ -223,7 +223,7 @@ def _product(parts: list[Info]) -> Info:
 def _of_unbounded(problem: Problem, pump: PumpError) -> Info:
     """Only a net that repeats itself is described."""
     if objection := method_named("matrix-analytic").objection(problem, False):
-        raise UnsolvableError(objection)
+        raise UnsolvableError(pointing_to_numbers(objection))
     repetition = problem.repetition(pump)
     periods = Tiers(repetition, 3).periods
     graph = periods.graph

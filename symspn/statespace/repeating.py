@@ -42,8 +42,7 @@ class _EarlyError(Exception):
 def unstable(place: str, drift: str) -> NoAnswerError:
     return NoAnswerError(
         f"the net is unbounded and unstable, so it has no steady state: place '{place}' has a mean drift of {drift} "
-        "tokens in a unit of time, which must be negative. Lower the load, set a capacity, or use `transient` with "
-        "--method simulation"
+        "tokens in a unit of time, which must be negative. Lower the load, set a capacity, or use `transient`"
     )
 
 

@@ -34,7 +34,8 @@ _MOST_STARTS = 6
 _MOST_NEAR_ROUNDS = 10**6
 _MOST_COLUMNS = 2 * 10**6
 _MOST_GAINED = 2**44  # tokens; it leaves room in an int64 for a sequence that multiplies them
-_REMEDY = "Set a capacity, with an inhibitor arc or a place of free slots, or use --method simulation"
+_CAPACITY = "a capacity, with an inhibitor arc or a place of free slots"
+_REMEDY = f"Set {_CAPACITY}, or use --method simulation"
 
 
 class PumpError(UnsolvableError):
@@ -66,6 +67,11 @@ def unbounded(semantics: Semantics, gain: Tokens, sequence: list[int], at_defaul
         f"the net is unbounded{' at the default values' * at_defaults}: tokens pile up in {_places(semantics, gain)}, "
         f"because the firing of {_firings(semantics, sequence)} can repeat for ever. {_REMEDY}"
     ).with_gain(semantics, gain)
+
+
+def pointing_to_numbers(cause: str) -> str:
+    """The refusal of an unbounded net, for a command that has no methods and does not truncate."""
+    return cause.replace(_REMEDY, f"`steady` and `transient` take unbounded nets; for this command, set {_CAPACITY}")
 
 
 def overflow(semantics: Semantics, place: int, may_be_timed: bool) -> PumpError:

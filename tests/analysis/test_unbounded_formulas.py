@@ -103,3 +103,34 @@ def test_what_needs_a_finite_chain_is_refused():
         _ = found.steps
     with pytest.raises(spn.UnsolvableError, match="endless `probabilities`"):
         _ = found.probabilities
+
+
+def exported_length(net):
+    module = {}
+    exec(spn.formula(net).python(), module)
+    return module["length"]
+
+
+def test_exported_code_finds_a_named_root_at_any_load():
+    """U/M/1 has the length 2/(d·u), where u = 1 − σ solves (1 − exp(−d·u))/(d·u) = 1 − u."""
+    length = exported_length(queue("Uniform(0, d)", "Exp(1)", d=4))
+    for text in ("2.0000001", "2.0001", "2.5", "800"):
+        with mp.workdps(60):
+            d = mp.mpf(text)
+            u = mp.findroot(
+                lambda u, d=d: (1 + mp.expm1(-d * u) / (d * u)) / u - 1, (1e-9, 1), solver="bisect", tol=1e-30
+            )
+        assert length(d=text) == pytest.approx(float(2 / (d * u)), rel=1e-13)
+
+
+def test_exported_code_takes_lambert_w():
+    """D/M/1 has σ = 1/2 where d = 2·log 2, and so the length 2/d."""
+    length = exported_length(queue("Det(d)", "Exp(1)", d=2))
+    assert length(d=2 * math.log(2)) == pytest.approx(1 / math.log(2), rel=1e-13)
+
+
+@pytest.mark.parametrize(("command", "servers"), [(spn.info, "infinite"), (spn.formula, "infinite"), (spn.kernels, 1)])
+def test_a_command_that_needs_a_bound_names_those_that_do_not(command, servers):
+    with pytest.raises(spn.UnsolvableError, match="`steady_state` and `transient` take unbounded nets") as refusal:
+        command(queue(servers=servers, lam=1, mu=2))
+    assert "simulation" not in str(refusal.value)
