@@ -137,7 +137,11 @@ def seconds_allowed(problem: Problem) -> float:
         graphs = [problem.graph(stop, min(COUNTED_MARKINGS, problem.options.max_markings)) for stop in problem.stops]
     except UnsolvableError:
         return math.inf
-    return _SECONDS if all(problem.counts(graph)[0] < _SMALL_NET for graph in graphs) else math.inf
+    return _SECONDS if all(is_small(problem.counts(graph)[0]) for graph in graphs) else math.inf
+
+
+def is_small(markings: int | None) -> bool:
+    return markings is not None and markings < _SMALL_NET
 
 
 def _share_for(method: Method, problem: Problem, seconds: float, used: float) -> float:

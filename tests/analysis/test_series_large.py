@@ -109,7 +109,7 @@ def test_a_heavy_tail_is_not_taken_for_a_power(by_structure):
 def test_a_way_back_that_is_not_proved_is_a_condition(by_structure, monkeypatch):
     monkeypatch.setattr(way_back, "_MOST_BOXES", 1)
     with pytest.warns(spn.SymspnWarning, match="way back"):
-        result = spn.formula(crew(5), series="lam", measures="two")
+        result = spn.formula(crew(11), series="lam", measures="two")  # too large for a closed form to stand in
     assert "way back" in str(result)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symspn.allowance import processor_time
 from symspn.analysis import choice
 from symspn.analysis.answers import COUNTED_MARKINGS, Answer
 from symspn.analysis.choice import check_method, method_named
@@ -27,6 +28,7 @@ from symspn.numeric.estimate import Estimate, weakest
 from symspn.statespace.gated import GATE
 
 _NEED_NO_GRAPH = ("simulation", "matrix-analytic")
+_RESERVE = 1.5  # seconds; empirical: what a short simulation needs
 _ROUNDING = np.finfo(float).eps
 _UNDERFLOW = np.finfo(float).smallest_subnormal
 
@@ -38,8 +40,7 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
     reduction = _reduction_for(problem, times is not None)
     if reduction is None:
         return _whole_or_truncated(problem, times, seconds)
-    each = seconds and seconds / max(1, len(reduction.parts))
-    answers = {key: solved(part, times, each) for key, part in reduction.parts.items()}
+    answers = _of_parts(problem, reduction, times, seconds)
     solutions = [answer.solution for answer in answers.values()]
     measures = _combined(reduction, {key: answer.solution for key, answer in answers.items()}, times)
     roughest = max(answers.values(), key=lambda x: (x.solution.is_approximate, x.tolerance, x.solution.worst))
@@ -60,6 +61,19 @@ def solved(problem: Problem, times: Times | None = None, seconds: float | None =
     return replace(
         roughest, reason=reason, solution=solution, reductions=tuple(dict.fromkeys([reduction.name, *later]))
     )
+
+
+def _of_parts(problem: Problem, reduction: Reduction, times: Times | None, seconds: float | None) -> dict[Any, Answer]:
+    """The parts of a small net share its time. Each may take what is left, less a little for each later one."""
+    parts = reduction.parts
+    if seconds is None and len(parts) > 1 and choice.is_small(tangible_count(problem, COUNTED_MARKINGS)):
+        seconds = choice.seconds_allowed(problem)
+    began = processor_time()
+    answers = {}
+    for later, (key, part) in zip(reversed(range(len(parts))), parts.items(), strict=True):
+        own = seconds and max(seconds - (processor_time() - began) - later * _RESERVE, seconds / (4 * len(parts)))
+        answers[key] = solved(part, times, own)
+    return answers
 
 
 def _whole_or_truncated(problem: Problem, times: Times | None, seconds: float | None) -> Answer:

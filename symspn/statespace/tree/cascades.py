@@ -12,7 +12,7 @@ import sympy as sp
 from symspn.calculus.field import Field
 from symspn.calculus.linear import Matrix, Sojourns, add_to
 from symspn.errors import UnsolvableError
-from symspn.statespace.cascade import Cascade, Cascades, GraphMarkings, Move, InstantState, InstantStep
+from symspn.statespace.cascade import Cascade, Cascades, GraphMarkings, InstantState, InstantStep, Move
 from symspn.statespace.graph import MarkingGraph
 from symspn.statespace.vanishing import sampler
 
