@@ -19,7 +19,6 @@ from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.reductions.split import factors_of, product_of
 from symspn.analysis.results import ByMeasure, Frozen
 from symspn.analysis.series.limits import Variables, count_of, points_of
-from symspn.analysis.series.truncation import SeriesValues, Truncation, truncated
 from symspn.analysis.smoothness import smoothness
 from symspn.calculus.balls import is_close, is_sharp, to_float, with_rising_precision
 from symspn.calculus.integrate import has_nested_integral
@@ -42,6 +41,7 @@ from symspn.statespace.marking import Marking
 
 if TYPE_CHECKING:
     from symspn.analysis.kept import EverySize, Sizes
+    from symspn.analysis.series.truncation import Truncation
     from symspn.analysis.steps import Steps
 
 
@@ -121,7 +121,7 @@ class Formula(ByMeasure[sp.Expr]):
         decide otherwise, the net is solved anew. A series always gives the sum of its terms.
         """
         found = self._evaluated(list(self), values)
-        return SeriesValues(found) if self._series else found
+        return self._series.labelled(found) if self._series else found
 
     def function(self, name: str) -> Callable[..., float]:
         """One measure as a function of the parameters, by keyword."""
@@ -323,6 +323,8 @@ def _derived(problem: Problem, budget: float | None) -> Formula:
 
 @advising("steady")
 def _expanded(plain: Problem, series: Variables, terms: int, budget: float | None) -> Formula:
+    from symspn.analysis.series.truncation import truncated
+
     truncation = truncated(plain, points_of(series), terms, budget)
     problem = truncation.problem
     internal = truncation.sums()

@@ -13,6 +13,7 @@ from symspn.calculus.field import Field, Polynomial, Ratio, factorised, grouped
 # Limits on work.
 _LARGEST_FACTORED = 5000  # terms
 _LARGEST_SEARCHED = 40  # terms
+_TERM_SIZE = 4  # about that of a term of a long sum
 _MOST_GROUPINGS = 400
 # Factors on the size of a form, chosen by eye.
 _AS_CASES = 0.85  # λ·G + μ·(1 − G) reads as a mean of cases, so that form is preferred
@@ -126,9 +127,11 @@ class Factoring:
     def _shortest(self, polynomial: Polynomial) -> _Form:
         """The polynomial expanded, or collected by its parameters, by its transcendentals or by one quantity."""
         field = self._field
-        terms = list(polynomial.terms())
         used = field.quantities(polynomial)
         named = self._transcendentals(polynomial)
+        if not named and len(polynomial) > 2 * _LARGEST_SEARCHED:  # it has no other form, and a rough size will do
+            return _Form(len(polynomial) * min(len(used) + 0.5, _TERM_SIZE), lambda: field.expanded(polynomial))
+        terms = list(polynomial.terms())
         size = sum(_size(powers, coefficient) for powers, coefficient in terms)
         forms = [_Form(size, lambda: sp.Add(*(self._term(*x) for x in terms)) if named else field.expanded(polynomial))]
         groupings = [named]

@@ -7,6 +7,7 @@ rough cost also counts what is hard to read. The best of them are measured by th
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -35,6 +36,7 @@ _RENEWALS = 4  # of all that work, for the results that a reader asked for
 _LEAST_WORK = 3_000
 _MOST_TERMS = 120  # in the factors; with more, only a sum in one variable can become short, by folding
 _MOST_EFFORT = 5
+_PATIENCE = 2  # efforts in a row that find nothing better
 _MOST_FINALISTS = 4
 _LONGEST_COMPARED = 150  # operations
 _DENSER = 4  # variables in which a ratio has this many times the terms are not searched
@@ -167,11 +169,16 @@ class Tidy(Factoring):
         if complement.cost < roots[0].cost or len(complement.powers) > len(roots[0].powers):
             roots.append(added([Product(), complement]))
         limit = ring.work + _LEAST_WORK + int(share * _GREEDY_WORK)
+        promises: list[float] = []
         for effort in range(_MOST_EFFORT + 1):
+            forms: list[Product] = []
             for is_hopeful, root in itertools.product((True, False), roots):
                 if ring.work < limit:
-                    yield search.written(root, Strategy(is_hopeful, effort), limit)
-                    yield from search.variants(root)
+                    forms += [search.written(root, Strategy(is_hopeful, effort), limit), *search.variants(root)]
+            yield from forms
+            promises.append(min((form.promise for form in forms), default=math.inf))
+            if effort >= _PATIENCE and min(promises[-_PATIENCE:]) >= min(promises[:-_PATIENCE]):
+                break
             if effort == 0:
                 limit = min(limit, ring.work + int(share * _FURTHER_WORK))
         self._work_left -= ring.work - start

@@ -27,7 +27,7 @@ from symspn.model.grammar import expression
 from symspn.model.scope import ShapeParametersError
 from symspn.statespace.semantics import Semantics
 
-_FAR_ROUNDS = np.unique(np.geomspace(1, 1e12, 60).astype(np.int64))
+_FAR_ROUNDS = np.array(sorted({int(rounds) for rounds in np.geomspace(1, 1e12, 60)}))
 # Limits on work.
 _LONGEST_SEQUENCE = 5000
 _MOST_STARTS = 6

@@ -18,7 +18,6 @@ from symspn.statespace.periods import Periods
 from symspn.statespace.rewards import Reward
 from symspn.statespace.tree.limits import EndlessPeriodError
 from symspn.symbolic.elimination import TIME, Visit
-from symspn.symbolic.overlap import overlap_visits
 from symspn.symbolic.rows import Row, kernel_rows
 
 Result = TypeVar("Result")
@@ -41,7 +40,12 @@ def visits(
         with field.budget.on_kernels(may_extend=lambda: len(field.generators) <= _FEW_INDETERMINATES):
             return visits_of(kernel_rows(periods, field, s), periods, field, rewards, by_marking)
 
-    return or_by_classes(periods, field, by_rows, lambda: overlap_visits(periods.graph, field, rewards, by_marking, s))
+    def by_classes() -> dict[int, Visit]:
+        from symspn.symbolic.overlap import overlap_visits  # a small job starts sooner without it
+
+        return overlap_visits(periods.graph, field, rewards, by_marking, s)
+
+    return or_by_classes(periods, field, by_rows, by_classes)
 
 
 def visits_of(

@@ -7,6 +7,7 @@ the model to holding the formula, or to its text and JSON where the case says `p
 peak. Storm needs the `benchmark` extra.
 """
 
+import gc
 import importlib.util
 import tempfile
 import time
@@ -44,6 +45,7 @@ def _derived(name, values, is_printed):
     from symspn.cli.output import as_json
 
     sympy.core.cache.clear_cache()
+    gc.collect()  # or the garbage of the imports and the warm-up is charged to the case
     start = time.process_time()
     try:
         formula = spn.formula(spn.load(model_path(name)), values=values)

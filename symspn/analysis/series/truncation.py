@@ -48,6 +48,10 @@ class Truncation:
             for name, rest in self.rests.items()
         }
 
+    @staticmethod
+    def labelled(values: dict[str, float]) -> SeriesValues:
+        return SeriesValues(values)
+
     def remark(self, name: str) -> str:
         """What the value of a measure leaves out."""
         rest = self.rests[name]
