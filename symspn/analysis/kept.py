@@ -34,6 +34,7 @@ from symspn.symbolic.sizes.reading import Reading
 from symspn.symbolic.sizes.writing import are_same, shortest, with_named_indices
 
 Sizes: TypeAlias = "str | sp.Symbol | Sequence[str | sp.Symbol]"
+Point: TypeAlias = dict[sp.Symbol, sp.Expr]
 # The measures of the net at these values, by a method that knows nothing of this one.
 Solver = Callable[[Mapping[str, Expression]], Mapping[str, float]]
 
@@ -42,6 +43,7 @@ _FREE_SIZE = 8  # stands for the default of a size that has none
 _FAR = 10**6  # times the defaults is past the constants of a net
 _SHIFTS = 4  # how far from the defaults a wider case is looked for
 _CHECKED_SPAN = 7  # the sizes of the check are within this of 1 or of the defaults
+_DOUBLINGS = 12  # of a rate or a size, in search of a point where the net is stable; a limit on work
 _ROUNDING = 1e-12  # absolute; what a measure that is 0 may be off by
 _AGREEMENT = 1e-7  # relative; the exact methods aim at 1e-10, and at six digits of a tiny value
 
@@ -54,6 +56,7 @@ class EverySize:
     scope: Scope
     case: Case
     solve: Solver
+    loads: frozenset[sp.Expr]  # an unbounded net is stable where these are below 1
 
     @property
     def conditions(self) -> list[sp.Basic]:
@@ -89,21 +92,49 @@ class EverySize:
         centres = [_default(self.scope, size) for size in sizes]
         bounds = [abs(int(x)) for condition in self.case.conditions() for x in condition.atoms(sp.Integer)]
         starts = [{1, max(centre - 2, 1), max(bounds, default=1)} for centre in centres]
+        if self.loads:  # with numbers for its rates, the net may be stable only from some size on
+            powers = (2**k for k in range(_DOUBLINGS))
+            enough = next((n for n in powers if self._checked_at(dict.fromkeys(sizes, n)) is not None), 1)
+            starts = [{*own, enough} for own in starts]
         ranges = [sorted({start + k for start in own for k in range(_CHECKED_SPAN)}) for own in starts]
         points = (dict(zip(sizes, point, strict=True)) for point in sorted(itertools.product(*ranges), key=sum))
-        covered = list(itertools.islice(filter(self.case.covers, points), _CHECKED_SPAN ** len(sizes) // len(sizes)))
+        fitting = (point for point in points if self.case.covers(point) and self._checked_at(point) is not None)
+        covered = list(itertools.islice(fitting, _CHECKED_SPAN ** len(sizes) // len(sizes)))
         if not covered:
             raise no_formula("its conditions hold at no small size, so it cannot be checked")
         picked = [covered[k] for k in sorted({0, len(covered) // 2, len(covered) - 1})]
         return [{size.name: number(value) for size, value in point.items()} for point in picked]
 
-    def check(self) -> None:
-        """The last guard: the formulas agree with the ordinary solution at a few small sizes."""
+    def _checked_at(self, sizes: Mapping[sp.Symbol, int]) -> Point | None:
+        """The values that take the place of defaults in the check at these sizes. None if none make the net stable."""
         scope = self.scope
         # A rate that is 0 by default is taken to be positive in the formula.
-        free = [name for name, x in scope.symbols.items() if not scope.defaults.get(x) and x not in self.case.witness]
-        others = {name: number(_arbitrary(k)) for k, name in enumerate(free)}
+        free = [x for x in scope.symbols.values() if not scope.defaults.get(x) and x not in sizes]
+        others = {x: sp.Rational(_arbitrary(k)) for k, x in enumerate(free)}
+        changes = self._stabilising(scope.defaults | others | {x: sp.Integer(n) for x, n in sizes.items()})
+        return None if changes is None else others | changes
+
+    def _stabilising(self, point: Point) -> Point | None:
+        """Changes to the rates, if any are needed, with which the net is stable and the other conditions hold."""
+        if not self.loads:
+            return {}
+        rates = sorted(sp.Tuple(*self.loads).free_symbols - self.case.witness.keys(), key=str)
+        rising = [x for x in rates if any(sp.numer(load).has(x) for load in self.loads)]
+        scaled = (
+            {x: sp.Rational(_arbitrary(rates.index(x))) * sp.Integer(2) ** (sign * k) for x in group}
+            for k in range(_DOUBLINGS)
+            for group in (rising, *([x] for x in rates))
+            for sign in (-1, 1)
+        )
+        conditions = [x for x in self.scope.conditions if not isinstance(x, sp.Ne)]
+        tried: Iterator[Point] = itertools.chain([{}], scaled if rates else [])
+        return next((changes for changes in tried if all(holds(x, point | changes) for x in conditions)), None)
+
+    def check(self) -> None:
+        """The last guard: the formulas agree with the ordinary solution at a few small sizes."""
         for sizes in self.examples():
+            point = self._checked_at({x: int(sizes[x.name].value) for x in self.case.witness})
+            others = _as_values(point or {})
             where = ", ".join(f"{name} = {value}" for name, value in sizes.items())
             try:
                 expected = self.solve(others | sizes)
@@ -123,10 +154,11 @@ class EverySize:
         symbols = self.scope.symbols.values()
         while 1 < (least := max(size - x for x in self.case.slacks() if x.coeff(size) > 0)) <= _CHECKED_SPAN:
             point = {x: sp.Rational(_arbitrary(k)) for k, x in enumerate(symbols)} | {size: sp.Integer(least - 1)}
+            point |= self._stabilising(point) or {}
             if not all(holds(condition, point) for condition in self.scope.conditions):
                 return
             try:
-                expected = exact({x.name: number(Fraction(value.p, value.q)) for x, value in point.items()})
+                expected = exact(_as_values(point))
                 if not all(is_value(formula, point, expected[name]) for name, formula in self.formulas.items()):
                     return
             except SymspnError:
@@ -154,6 +186,10 @@ class EverySize:
                 and all(are_same(at(x, *tie, *tie.values()), edge.formulas[name]) for name, x in self.formulas.items())
             ):
                 self.case.admit(slack)
+
+
+def _as_values(point: Point) -> dict[str, Expression]:
+    return {x.name: number(Fraction(value.p, value.q)) for x, value in point.items()}
 
 
 def _arbitrary(k: int) -> Fraction:
@@ -296,6 +332,7 @@ class _Read:
         self._solutions: dict[sp.Dummy, Solution] = {
             unknown: solution(reading, primitive, work) for primitive, unknown in self._measures.unknowns.items()
         }
+        self._loads = frozenset(reading.loads)
 
     def solved(self) -> EverySize:
         values = {unknown: shortest(solve(self._is_not_one)) for unknown, solve in self._solutions.items()}
@@ -307,10 +344,12 @@ class _Read:
                     raise ModelError("it has no value: it divides by 0, or takes one infinite time from another")
             whole = with_named_indices(whole, self._scope.definitions)
             formulas[name] = whole if formula.is_Symbol else shortest([whole])
-        return EverySize(formulas, self._scope, self.case, self._solve)
+        return EverySize(formulas, self._scope, self.case, self._solve, self._loads)
 
     def _is_not_one(self, ratio: sp.Expr) -> bool:
-        """A sum is not folded if its ratio is 1 at the defaults."""
+        """A sum is not folded if its ratio is 1 at the defaults. Stability already keeps a load from 1."""
+        if ratio in self._loads:
+            return True
         if self._scope.default_sign(ratio - 1) == 0:
             return False
         if ratio.free_symbols:

@@ -135,6 +135,16 @@ def summed(
     return constant * sp.Sum(varying.xreplace({index: own}), (own, first, end - 1))
 
 
+def summed_for_ever(term: sp.Expr, index: sp.Symbol, first: sp.Expr) -> sp.Expr | None:
+    """Of a polynomial times a power, whose ratio the caller knows to lie between 0 and 1. None for any other term."""
+    if term == 0:
+        return term
+    power, polynomial, ratio, rest = _split(term, index)
+    if rest != 1 or ratio == 1:
+        return None
+    return at(power, index, first) * _tail(polynomial, ratio, index).xreplace({index: first})
+
+
 def at(term: sp.Expr, index: sp.Symbol, value: sp.Expr) -> sp.Expr:
     """The term at one index, with its products of no factor or of one written out."""
     short = term.xreplace({index: value}).replace(
@@ -174,6 +184,11 @@ def _differences(polynomial: sp.Expr, index: sp.Symbol) -> list[sp.Expr]:
     return found
 
 
+def _tail(polynomial: sp.Expr, ratio: sp.Expr, index: sp.Symbol) -> sp.Expr:
+    """Σ p(k + i)·r^i over all i ≥ 0."""
+    return sp.Add(*(x * ratio**j / (1 - ratio) ** (j + 1) for j, x in enumerate(_differences(polynomial, index))))
+
+
 def _geometric(
     power: sp.Expr, polynomial: sp.Expr, ratio: sp.Expr, index: sp.Symbol, first: sp.Expr, end: sp.Expr
 ) -> sp.Expr:
@@ -186,7 +201,7 @@ def _geometric(
         return start * sp.factor(sp.expand_func(sp.Add(*terms)))
     if len(differences) == 1:
         return start * polynomial * (1 - ratio**count) / (1 - ratio)
-    tail = sp.Add(*(x * ratio**j / (1 - ratio) ** (j + 1) for j, x in differences))
+    tail = _tail(polynomial, ratio, index)
     return start * (tail.xreplace({index: first}) - ratio**count * tail.xreplace({index: end}))
 
 

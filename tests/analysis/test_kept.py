@@ -79,6 +79,31 @@ def test_erlang_b_follows_its_recursion_to_a_thousand_servers():
     assert written.subs({"K": 2, "lam": 1, "mu": 1}).doit() == Fraction(1, 5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("values", [{}, {"lam": 30, "mu": 1}])
+def test_erlang_c_follows_from_erlang_b_though_the_defaults_are_unstable(values):
+    net = queue({"guard": None}, {"servers": "c"}, c=2, lam=30)
+    result = spn.formula(net, values=values, measures={"wait": "P(q >= c)", "queue": "E(max(q - c, 0))"}, keep="c")
+    loss = 1.0
+    for servers in range(1, 41):
+        loss = 30 * loss / (servers + 30 * loss)
+    wait = 40 * loss / (40 - 30 * (1 - loss))
+    assert result.evaluate({"c": 40}) == pytest.approx({"wait": wait, "queue": wait * 30 / (40 - 30)}, rel=1e-12)
+    assert exported(result)["wait"](c=40) == pytest.approx(wait, rel=1e-12)
+    for servers in (29, 30):
+        with pytest.raises(spn.SymspnError, match=r"holds only where|unstable"):
+            result.evaluate({"c": servers})
+        with pytest.raises(ValueError, match="holds only where"):
+            exported(result)["wait"](c=servers)
+
+
+def test_the_tail_of_mm1_is_a_power_of_the_load():
+    result = spn.formula(queue({"guard": None}), measures={"tail": "P(q > K)"}, keep="K")
+    lam, mu, level = (result.symbols[name] for name in ("lam", "mu", "K"))
+    assert result["tail"] == (lam / mu) ** (level + 1)
+    assert set(result.conditions) == {sp.Ge(level, 1, evaluate=False), mu > lam}
+
+
 def test_the_limit_is_taken_where_only_a_size_makes_the_load_one():
     net = queue(serve={"servers": "c"}, c=2)
     result = spn.formula(net, values={"lam": 3, "mu": 1}, measures={"idle": "P(q == 0)"}, keep="c,K")
@@ -114,6 +139,8 @@ def test_a_formula_holds_far_from_where_it_was_checked(net, keep, measure):
         (queue(serve={"delay": "General(G)"}), {}, "M/G/1/K"),
         (queue({"guard": "2*q < K"}), {}, "whole number"),
         (queue(serve={"delay": "Exp(mu + mod(q, 2))"}), {}, "mod"),
+        (queue({"guard": None}, {"servers": "infinite"}), {}, "go on changing"),
+        (queue({"guard": None}), {"values": {"lam": 1, "mu": 1}}, "unstable"),
         (queue(), {"series": "lam"}, "`series`"),
         (queue(), {"keep": "k"}, "unknown parameter"),
     ],

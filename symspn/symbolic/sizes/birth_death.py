@@ -1,7 +1,8 @@
 """The measures of a birth-death chain whose levels come in runs.
 
 Level n has the weight w(n) = Π_{i<n} up(i)/down(i + 1). The mean of a reward is Σ r(n)·w(n) / Σ w(n), and the mean time
-from level n to the next is Σ_{i≤n} w(i) / (up(n)·w(n)).
+from level n to the next is Σ_{i≤n} w(i) / (up(n)·w(n)). If there is no top, the rates must end as constants, and
+the last sum is a geometric series.
 """
 
 from __future__ import annotations
@@ -11,10 +12,10 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symspn.calculus.hypergeometric import at, gathered, product, summed
+from symspn.calculus.hypergeometric import at, gathered, product, summed, summed_for_ever
 from symspn.symbolic.sizes.case import no_formula
 from symspn.symbolic.sizes.reading import Reading, Tokens
-from symspn.symbolic.sizes.walk import LEVEL, NotBirthDeathError, Reward, Run, Target, Walk, rates_from, walk
+from symspn.symbolic.sizes.walk import ENDLESS, LEVEL, NotBirthDeathError, Reward, Run, Target, Walk, rates_from, walk
 
 Witness = Mapping[sp.Symbol, sp.Expr]
 IsNotOne = Callable[[sp.Expr], bool]
@@ -35,12 +36,23 @@ def mean(reading: Reading, start: Tokens, reward: Reward) -> Solution:
     bottom = _bottom(reading, start, lambda _: False)
     line = walk(reading, bottom)
     # A queue that starts full is still counted from empty.
-    if _sized(line.last) < _sized(bottom) and all(run.down != 0 for run in line.runs[1:]):
+    if not line.is_endless and _sized(line.last) < _sized(bottom) and all(run.down != 0 for run in line.runs[1:]):
         bottom = line.last
         line = walk(reading, bottom)
+    if line.is_endless:
+        _demand_stability(reading, line.runs[-1])
     plain = _recurrent(line.runs)
     rewarded = _recurrent(walk(reading, bottom, reward).runs)
+    if line.is_endless and not rewarded[-1].reward.is_polynomial(LEVEL):
+        raise no_formula("the net is unbounded, and a measure is not a polynomial in the tokens")
     return lambda is_not_one: _means(plain, rewarded, reading.case.witness, is_not_one)
+
+
+def _demand_stability(reading: Reading, tail: Run) -> None:
+    if tail.up.has(LEVEL) or tail.down.has(LEVEL):
+        raise no_formula("the net is unbounded, and its rates go on changing with the level")
+    reading.scope.demand(tail.down - tail.up, no_formula("the net is unbounded and unstable"))
+    reading.loads.add(tail.up / tail.down)
 
 
 def _sized(tokens: Tokens) -> int:
@@ -56,7 +68,9 @@ def _bottom(reading: Reading, start: Tokens, target: Target) -> Tokens:
     if len(neighbours) > 2:
         raise NotBirthDeathError
     walks = [walk(reading, start, target=target, behind=behind) for behind in neighbours]
-    ends = [x for x in walks if not x.is_stopped and all(run.down != 0 for run in x.runs)]
+    ends = [x for x in walks if not (x.is_stopped or x.is_endless) and all(run.down != 0 for run in x.runs)]
+    if not ends and any(x.is_endless for x in walks):
+        raise no_formula("the net is unbounded")
     if not ends:
         raise NotBirthDeathError
     return min(ends, key=lambda x: len(x.runs[-1].end.free_symbols)).last
@@ -128,7 +142,15 @@ def _whole(runs: list[Run], witness: Witness) -> sp.Expr:
 
 def _total(runs: list[Run], terms: Iterable[sp.Expr], is_not_one: IsNotOne) -> sp.Expr:
     pieces = _merged(Piece(run.first, run.end, term) for run, term in zip(runs, terms, strict=True))
-    return sp.Add(*(summed(piece.value, LEVEL, piece.first, piece.end, is_not_one) for piece in pieces))
+    return sp.Add(*(_sum(piece, is_not_one) for piece in pieces))
+
+
+def _sum(piece: Piece, is_not_one: IsNotOne) -> sp.Expr:
+    if not piece.end.has(ENDLESS):
+        return summed(piece.value, LEVEL, piece.first, piece.end, is_not_one)
+    if (series := summed_for_ever(piece.value, LEVEL, piece.first)) is None:
+        raise no_formula("the net is unbounded, and the sum over its levels is not a geometric series")
+    return series
 
 
 def _means(plain: list[Run], runs: list[Run], witness: Witness, is_not_one: IsNotOne) -> list[sp.Expr]:
@@ -148,6 +170,8 @@ def passage(reading: Reading, start: Tokens, target: Target) -> Solution:
     """From inside the line, it is the time from the bottom less the time from there to the start."""
     bottom = _bottom(reading, start, target)
     whole = walk(reading, bottom, target=target)
+    if whole.is_endless:
+        raise no_formula("the net is unbounded, and may climb for ever without meeting the target")
     if not whole.is_stopped:
         return lambda _: [sp.oo]
     witness = reading.case.witness

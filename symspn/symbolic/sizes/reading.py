@@ -38,6 +38,8 @@ class Reading:
         self.net = net
         self.scope = scope
         self.case = case
+        # The rate up over the rate down, far out in a net that has no top. It is stable where they are below 1.
+        self.loads: set[sp.Expr] = set()
         self._places = {name: index for index, name in enumerate(net.places)}
         self._whole = {STEP, *case.witness}
         self._order = yielding_order(net)

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from symspn.symbolic.sizes.case import STEP, no_formula
+from symspn.symbolic.sizes.case import STEP
 from symspn.symbolic.sizes.reading import Move, Reading, Tokens
 
 LEVEL = sp.Dummy("k", integer=True, nonnegative=True)
+ENDLESS = sp.Dummy("endless", integer=True, positive=True)  # the length of a run that has no end
 _MOST_RUNS = 40  # a limit on work
 
 Reward = Callable[[Tokens, list[Move]], sp.Expr]
@@ -40,6 +41,11 @@ class Walk:
     last: Tokens
     is_stopped: bool
 
+    @property
+    def is_endless(self) -> bool:
+        """Whether the last run has no end. The `last` marking is then its first."""
+        return bool(self.runs) and self.runs[-1].end.has(ENDLESS)
+
 
 class NotBirthDeathError(Exception):
     """The markings do not lie in one line with moves to the neighbours only."""
@@ -58,6 +64,8 @@ def walk(
     for _ in range(_MOST_RUNS):
         level = runs[-1].end if runs else sp.S.Zero
         if behind is not None and (run := _run(reading, here, behind, level, reward, target)):
+            if run.end.has(ENDLESS):
+                return Walk([*runs, run], here, is_stopped=False)
             direction = plus(here, behind, -1)
             here = plus(here, direction, run.end - run.first)
             behind = plus(here, direction, -1)
@@ -108,9 +116,8 @@ def _run(reading: Reading, here: Tokens, behind: Tokens, level: sp.Expr, reward:
     if rates or up is None:
         return None
     earned = reward(tokens, moves)
-    if case.length is None:
-        raise no_formula("the net is unbounded")
-    return Run(level, level + case.length, *(x.xreplace({STEP: LEVEL - level}) for x in (up, down, earned)))
+    length = ENDLESS if case.length is None else case.length
+    return Run(level, level + length, *(x.xreplace({STEP: LEVEL - level}) for x in (up, down, earned)))
 
 
 def plus(tokens: Tokens, direction: Tokens, steps: sp.Expr | int) -> Tokens:
