@@ -98,9 +98,10 @@ def test_erlang_c_follows_from_erlang_b_though_the_defaults_are_unstable(values)
 
 
 def test_the_tail_of_mm1_is_a_power_of_the_load():
-    result = spn.formula(queue({"guard": None}), measures={"tail": "P(q > K)"}, keep="K")
+    result = spn.formula(queue({"guard": None}), measures={"tail": "P(q > K)", "served": "X(serve)"}, keep="K")
     lam, mu, level = (result.symbols[name] for name in ("lam", "mu", "K"))
     assert result["tail"] == (lam / mu) ** (level + 1)
+    assert result["served"] == lam
     assert set(result.conditions) == {sp.Ge(level, 1, evaluate=False), mu > lam}
 
 

@@ -8,7 +8,7 @@ the last sum is a geometric series.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -45,7 +45,20 @@ def mean(reading: Reading, start: Tokens, reward: Reward) -> Solution:
     rewarded = _recurrent(walk(reading, bottom, reward).runs)
     if line.is_endless and not rewarded[-1].reward.is_polynomial(LEVEL):
         raise no_formula("the net is unbounded, and a measure is not a polynomial in the tokens")
-    return lambda is_not_one: _means(plain, rewarded, reading.case.witness, is_not_one)
+    equals = [rewarded, *(_balanced(rewarded) if line.is_endless else [])]
+    return lambda is_not_one: [x for runs in equals for x in _means(plain, runs, reading.case.witness, is_not_one)]
+
+
+def _balanced(runs: list[Run]) -> list[list[Run]]:
+    """Other rewards with the same mean, since the flux down equals the flux up. So M/M/c has the throughput λ."""
+    shares = dict.fromkeys(sp.factor(run.reward / run.down) for run in runs[1:] if run.end - run.first != 1)
+    found = (
+        [replace(run, reward=sp.factor(run.reward + share * (run.up - run.down))) for run in runs]
+        for share in shares
+        if share.is_positive and not share.has(LEVEL)
+    )
+    # `_means` divides by a constant reward, which therefore must not vanish at some values.
+    return [own for own in found if all(x.reward == 0 or x.reward.is_positive or x.reward.has(LEVEL) for x in own)]
 
 
 def _demand_stability(reading: Reading, tail: Run) -> None:
