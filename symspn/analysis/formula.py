@@ -161,6 +161,8 @@ class Formula(ByMeasure[sp.Expr]):
 
     def _evaluated(self, names: list[str], values: Values) -> dict[str, float]:
         if self._sizes:
+            for law in laws_among(self._problem.net, values):
+                raise ModelError(f"with --keep the formula holds only the mean of {law}; give {law}_mean a value")
             return self._sizes.evaluated(names, values)
         problem = self._problem
         if laws := laws_among(problem.net, values):

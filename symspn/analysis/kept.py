@@ -29,6 +29,7 @@ from symspn.model.values import Values, name_of, parsed_values
 from symspn.printing import text
 from symspn.symbolic.sizes.birth_death import Solution
 from symspn.symbolic.sizes.case import Case, follows, no_formula
+from symspn.symbolic.sizes.insensitive import by_mean
 from symspn.symbolic.sizes.primitives import solution
 from symspn.symbolic.sizes.reading import Reading
 from symspn.symbolic.sizes.writing import are_same, shortest, with_named_indices
@@ -57,6 +58,7 @@ class EverySize:
     case: Case
     solve: Solver
     loads: frozenset[sp.Expr]  # an unbounded net is stable where these are below 1
+    is_by_mean: bool  # then `solve` is for the exponential net, which stands for this one only within the conditions
 
     @property
     def conditions(self) -> list[sp.Basic]:
@@ -79,7 +81,9 @@ class EverySize:
             numbers.whole(point[size], size.name)
         conditions = [*(sign for sign in scope.signs() if sign.lhs in point), *self.conditions]
         broken = [condition for condition in conditions if not holds(condition, point)]
-        for condition in (condition for condition in broken if not is_on_edge(condition, point)):
+        for condition in broken:
+            if isinstance(condition, sp.Ne) or (is_on_edge(condition, point) and not self.is_by_mean):
+                continue
             raise ModelError(f"the formula holds only where {text.plain(condition)}; for these values use steady_state")
         if not all(isinstance(condition, sp.Ne) for condition in broken):
             solved = self.solve(given)
@@ -201,10 +205,12 @@ def every_size(
     net: Net, given: Mapping[str, Expression], measures: Mapping[str, Expression], keep: Sizes, budget: float | None
 ) -> EverySize:
     """As in `symbolically`, the other parameters are symbols unless they have a value or fix the net's shape."""
+    kept = _kept(keep, Names(net, measures, given).parameters)
+    if net.fluids:
+        raise no_formula("the net has a fluid place")
+    net, general = by_mean(net, kept)
     names = Names(net, measures, given)
     parameters = names.parameters
-    kept = _kept(keep, parameters)
-    _refuse_other_than_markovian(net)
     symbolic = [
         name
         for name, default in parameters.items()
@@ -222,7 +228,7 @@ def every_size(
         return symbolically(net, {**given, **fixed, **values}, measures, lambda x: closed_forms(Derivation(x, budget)))
 
     def read(witness: Mapping[sp.Symbol, int]) -> _Read:
-        return _Read(Reading(net, _scope(names, symbolic, kept), Case(witness)), measures, budget, solve)
+        return _Read(Reading(net, _scope(names, symbolic, kept), Case(witness), general), measures, budget, solve)
 
     while True:
         try:
@@ -238,6 +244,8 @@ def every_size(
                 ) from None
             symbolic = [name for name in symbolic if name not in fixed]
     found.check()
+    if general:  # at other sizes a token may have to wait
+        return found
     if len(kept) == 1:
         found.widen(exact)
     else:
@@ -261,16 +269,6 @@ def _kept(keep: Sizes, parameters: Mapping[str, Expression | None]) -> list[str]
     if len(kept) > _MOST_SIZES:
         raise ModelError(f"--keep takes at most {_MOST_SIZES} sizes; rates stay symbols without it")
     return kept
-
-
-def _refuse_other_than_markovian(net: Net) -> None:
-    if net.fluids:
-        raise no_formula("the net has a fluid place")
-    for name in (name for name, transition in net.transitions.items() if transition.is_general):
-        raise no_formula(
-            f"the clock of '{name}' has memory. As in M/G/1/K, each further level then adds a term to a recursion, "
-            "which has no closed form in the size for a general law"
-        )
 
 
 def _scope(names: Names, symbolic: Sequence[str], kept: Sequence[str]) -> Scope:
@@ -326,6 +324,7 @@ class _Read:
     ) -> None:
         self.case = reading.case
         self._solve = solve
+        self._is_by_mean = reading.general is not None
         work = Budget(DEFAULT_BUDGET if budget is None else budget)
         self._scope = reading.scope
         self._measures = Measures.of(measures, reading.scope)
@@ -344,7 +343,7 @@ class _Read:
                     raise ModelError("it has no value: it divides by 0, or takes one infinite time from another")
             whole = with_named_indices(whole, self._scope.definitions)
             formulas[name] = whole if formula.is_Symbol else shortest([whole])
-        return EverySize(formulas, self._scope, self.case, self._solve, self._loads)
+        return EverySize(formulas, self._scope, self.case, self._solve, self._loads, self._is_by_mean)
 
     def _is_not_one(self, ratio: sp.Expr) -> bool:
         """A sum is not folded if its ratio is 1 at the defaults. Stability already keeps a load from 1."""

@@ -105,6 +105,15 @@ def test_the_tail_of_mm1_is_a_power_of_the_load():
     assert set(result.conditions) == {sp.Ge(level, 1, evaluate=False), mu > lam}
 
 
+@pytest.mark.parametrize(("law", "mean"), [("General(G)", {"G_mean": 2}), ("Uniform(mu, 3)", {})])
+def test_erlang_b_holds_for_any_law_of_service(law, mean):
+    net = queue(serve={"delay": law, "servers": "K"})
+    result = spn.formula(net, measures={"loss": "P(q == K)"}, keep="K")
+    assert result.evaluate({"K": 3, "lam": 1} | mean)["loss"] == pytest.approx((8 / 6) / (1 + 2 + 2 + 8 / 6))
+    with pytest.raises(spn.SymspnError, match="whole law"):
+        spn.formula(net, measures="MeanTimeTo(q == K)", keep="K")
+
+
 def test_the_limit_is_taken_where_only_a_size_makes_the_load_one():
     net = queue(serve={"servers": "c"}, c=2)
     result = spn.formula(net, values={"lam": 3, "mu": 1}, measures={"idle": "P(q == 0)"}, keep="c,K")
@@ -142,6 +151,8 @@ def test_a_formula_holds_far_from_where_it_was_checked(net, keep, measure):
         (queue(serve={"delay": "Exp(mu + mod(q, 2))"}), {}, "mod"),
         (queue({"guard": None}, {"servers": "infinite"}), {}, "go on changing"),
         (queue({"guard": None}), {"values": {"lam": 1, "mu": 1}}, "unstable"),
+        (queue(serve={"delay": "Det(1)", "servers": "K", "speed": "1/q"}), {}, "has memory"),
+        (queue({"guard": "q <= K"}, {"delay": "Det(1)", "servers": "K"}), {}, "may wait"),
         (queue(), {"series": "lam"}, "`series`"),
         (queue(), {"keep": "k"}, "unknown parameter"),
     ],

@@ -22,6 +22,8 @@ def solution(reading: Reading, primitive: Expression, budget: Budget) -> Solutio
         raise no_formula("immediate transitions choose the first tangible marking by chance")
     [start] = starts
     if MeanTimeTo.matches(primitive):
+        if reading.general:
+            raise no_formula(f"a mean time depends on the whole law of '{reading.general}', not only on its mean")
         return _passage(reading, start, lambda tokens: reading.holds(primitive.operands[0], tokens), budget)
     return _mean(reading, start, lambda tokens, moves: _reward(reading, primitive, tokens, moves), budget)
 

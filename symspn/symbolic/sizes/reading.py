@@ -34,8 +34,10 @@ class Move:
 class Reading:
     """A Markovian net, read in one `case` of its sizes. Other parameters in a comparison with tokens fix its shape."""
 
-    def __init__(self, net: Net, scope: Scope, case: Case) -> None:
+    def __init__(self, net: Net, scope: Scope, case: Case, general: str | None = None) -> None:
         self.net = net
+        # The transition whose law has given way to its mean. That is right only if each of its tokens has a server.
+        self.general = general
         self.scope = scope
         self.case = case
         # The rate up over the rate down, far out in a net that has no top. It is stable where they are below 1.
@@ -50,6 +52,8 @@ class Reading:
     def value(self, node: Expression, tokens: Tokens) -> sp.Expr:
         if node.operator in ("name", "tokens") and node.value in self._places:
             return tokens[self._places[node.value]]
+        if node.operator == "moment" and self.general:
+            return self.scope.value(node)
         if not node.operands:
             definition = self.scope.definitions.get(node.value) if node.operator == "name" else None
             if definition is not None and definition.names and node.value not in self.scope.symbols:
@@ -179,7 +183,15 @@ class Reading:
         sign = self._sign(pace)
         if sign is None:
             raise no_formula("its rate or weight is not shown to stay at or above 0; write it with max(..., 0)")
-        return pace * self._busy_servers(transition, inputs, tokens) if sign else sp.S.Zero
+        if not sign:
+            return sp.S.Zero
+        busy = self._busy_servers(transition, inputs, tokens)
+        if transition.name == self.general and not all(self._compare(">=", busy, tokens[place]) for place in inputs):
+            raise no_formula(
+                "its clock has memory, and tokens may wait for it. As in M/G/1/K, each further level then adds a term "
+                "to a recursion, which has no closed form in the size for a general law"
+            )
+        return pace * busy
 
     def _is_plainly_blocked(self, transition: Transition, tokens: Tokens) -> bool:
         """By an arc, at every step and size. Its other conditions then need not end a run."""
