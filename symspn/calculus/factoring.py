@@ -13,10 +13,10 @@ from symspn.calculus.field import Field, Polynomial, Ratio, factorised, grouped
 # Limits on work.
 _LARGEST_FACTORED = 5000  # terms
 _LARGEST_SEARCHED = 40  # terms
-_TERM_SIZE = 4  # about that of a term of a long sum
 _MOST_GROUPINGS = 400
 # Factors on the size of a form, chosen by eye.
 _AS_CASES = 0.85  # λ·G + μ·(1 − G) reads as a mean of cases, so that form is preferred
+_TERM_SIZE = 4  # about that of a term of a long sum
 _IN_BRACKETS = 1.15  # a little harder to read, which keeps the nesting shallow
 
 # Guesses the sign of a polynomial of the field or of a SymPy sum: 1, −1, or 0 for no guess.

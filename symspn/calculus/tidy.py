@@ -35,6 +35,7 @@ _MATRIX_WORK = 250_000  # the same, for the entries of kernels
 _RENEWALS = 4  # of all that work, for the results that a reader asked for
 _LEAST_WORK = 3_000
 _MOST_TERMS = 120  # in the factors; with more, only a sum in one variable can become short, by folding
+_FEW_SYMBOLS = 3  # in more, a long sum is often a product of binomials in disguise
 _MOST_EFFORT = 5
 _PATIENCE = 2  # efforts in a row that find nothing better
 _MOST_FINALISTS = 4
@@ -117,6 +118,8 @@ class Tidy(Factoring):
 
     def _worth_searching(self, ratio: Ratio, given: Quotient, fragile: Fragile) -> list[Quotient]:
         """The quotient in each set of variables in which it is not much denser than it need be; or in none."""
+        if given.terms > _MOST_TERMS and self._is_dense(ratio, given):
+            return []
         changed = in_other_variables(given)
         quotients = [given, *(x for x in changed if not any(divides_by_any(y, fragile) for y in x.quantities))]
         fewest = min(quotient.terms for quotient in quotients)
@@ -125,6 +128,18 @@ class Tidy(Factoring):
         if fewest > _MOST_TERMS and sum(len(x) for part in ratio.parts for x, _ in self.factors(part)[1]) > _MOST_TERMS:
             return []
         return [quotient for quotient in quotients if quotient.terms <= _DENSER * fewest]
+
+    def _is_dense(self, ratio: Ratio, given: Quotient) -> bool:
+        """Whether both sides have a long irreducible factor of one sign in a few symbols, as a network of queues has.
+
+        A sum in one ratio of the symbols has about as many terms as its degree, and is not dense: it may fold.
+        """
+        if len(given.quantities) > _FEW_SYMBOLS or not all(quantity.is_Symbol for quantity in given.quantities):
+            return False
+        return all(
+            any(len(x) > 2 * (x.total_degree() + 1) and min(x.coeffs()) > 0 for x, _ in self.factors(part)[1])
+            for part in ratio.parts
+        )
 
     def _is_at_a_pole(self, form: sp.Expr) -> bool:
         """Whether a divisor has no sign: it is 0 at the defaults, or by a relation that the field does not know."""
