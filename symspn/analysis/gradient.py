@@ -143,7 +143,7 @@ class Gradient:
         """SymPy knows that (√2)² is 2, which the field does not."""
         field = self.field
         ratio = in_field(field, value)
-        used = (field.generators[k] for part in ratio.parts for k in field.quantities(part))
+        used = (field.generators[k] for k in ratio.positions())
         if any(quantity.is_Pow and quantity.exp.is_Rational for quantity in used):
             ratio = self.tidy._with_roots_merged(field(ratio.expanded()))
         return ratio

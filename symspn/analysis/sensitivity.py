@@ -31,7 +31,7 @@ from symspn.methods.problem import Problem
 from symspn.model.measures import Selection, selected, steady_only
 from symspn.model.net import Net, blaming
 from symspn.model.scope import ShapeParametersError
-from symspn.model.values import Values, parsed_values
+from symspn.model.values import Values, name_of, parsed_values
 from symspn.numeric.estimate import ErrorKind, Estimate, weakest
 from symspn.printing import tables
 from symspn.progress import progress
@@ -203,7 +203,7 @@ def _wanted(problem: Problem, parameters: Iterable[Any] | None) -> list[str]:
         own = [name for name, node in problem.names.declared.items() if node and node.names.isdisjoint(known)]
         return [name for name in own if problem.scope.parameter(name).is_finite]
     given = [parameters] if isinstance(parameters, str | sp.Symbol) else parameters
-    names = list(dict.fromkeys(str(getattr(key, "name", key)) for key in given))
+    names = list(dict.fromkeys(map(name_of, given)))
     for name in names:
         if name not in known:
             raise unknown("parameter", name, known)

@@ -37,7 +37,7 @@ from symspn.model.grammar import Quantity, expression
 from symspn.model.measures import CERTAINTY, Selection, selected, steady_only, transient_only
 from symspn.model.net import Net, blaming
 from symspn.model.scope import Scope
-from symspn.model.values import Values, parsed_values
+from symspn.model.values import Values, name_of, parsed_values
 from symspn.numeric.estimate import weakest
 from symspn.numeric.markov import Floats
 from symspn.printing import tables
@@ -223,7 +223,7 @@ def sweep_result(
 def _named(over: Mapping[Any, Iterable[Quantity]]) -> dict[str, Iterable[Quantity]]:
     if not isinstance(over, Mapping) or not over:
         raise ModelError("give the parameters to vary and their values, as in --over d=1,2,5")
-    return {str(getattr(key, "name", key)): series for key, series in over.items()}
+    return {name_of(key): series for key, series in over.items()}
 
 
 def _axis(

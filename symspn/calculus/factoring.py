@@ -100,7 +100,7 @@ class Factoring:
     def _with_roots_merged(self, ratio: Ratio) -> Ratio:
         """Write c as (√c)² where both occur, so that they can cancel."""
         field = self._field
-        used = {field.generators[position] for part in ratio.parts for position in field.quantities(part)}
+        used = {field.generators[position] for position in ratio.positions()}
         for root in [quantity for quantity in field.generators if quantity in used and quantity.is_Pow]:
             if root.base in used and root.exp.is_Rational and root.exp.p == 1:
                 used.remove(root.base)

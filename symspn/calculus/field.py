@@ -240,6 +240,10 @@ class Ratio:
         top, bottom = (horner(coefficients(field, part, position), value) for part in self.parts)
         return top / bottom
 
+    def positions(self) -> list[int]:
+        """Of the indeterminates that occur in it."""
+        return sorted({position for part in self.parts for position in self.field.quantities(part)})
+
     def depends_on(self, symbol: sp.Symbol) -> bool:
         return any(depends_on(self.field, part, symbol) for part in self.parts)
 

@@ -117,6 +117,12 @@ def _tarjan(successors: list[list[int]]) -> list[int]:
     return label
 
 
+def closed_labels(size: int, source: Indices, target: Indices) -> Indices:
+    """The number of each node's closed class, or −1. A small graph needs no SciPy."""
+    label = components(size, source, target)
+    return np.where(np.isin(label, label[source[label[source] != label[target]]]), -1, label)
+
+
 def closed_classes(size: int, source: Indices, target: Indices) -> list[Indices]:
     """The communicating classes that no edge leaves."""
     return closed_classes_of(_adjacency(size, source, target))

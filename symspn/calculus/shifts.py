@@ -22,6 +22,10 @@ class NoClosedFormError(UnsolvableError):
     """The answer exists, but not as a formula that we can derive."""
 
 
+def no_closed_form(reason: str) -> NoClosedFormError:
+    return NoClosedFormError(f"there is no closed form: {reason}. Use `steady` for numbers")
+
+
 class EndlessSeriesError(NoClosedFormError):
     """The closed form has infinitely many terms."""
 

@@ -148,8 +148,7 @@ class Tidy(Factoring):
         return self._sign is not no_guess and any(not self._sign(total) for total in divisors(form) if total.is_Add)
 
     def _used(self, ratio: Ratio) -> list[sp.Expr]:
-        positions = {position for part in ratio.parts for position in self._field.quantities(part)}
-        return [self._field.generators[position] for position in sorted(positions)]
+        return [self._field.generators[position] for position in ratio.positions()]
 
     def _without_subs(self, ratio: Ratio) -> Ratio:
         """Before the search, so that the factor in G′(2λ) = (∂/∂λ) G(2λ) / 2 can cancel."""

@@ -45,6 +45,10 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
+def _joined(conditions: Iterable[sp.Basic]) -> str:
+    return " and ".join(f"({readable(condition)})" for condition in conditions)
+
+
 def _bracketed(formula: str) -> str:
     return f"({formula})" if formula.startswith("-") else formula
 
@@ -247,7 +251,7 @@ def _(result: Sensitivity) -> list[list[Any]]:
 @_rows.register
 def _(result: Formula | TransientFormula | Kernels) -> list[list[Any]]:
     formulas = result.entries() if isinstance(result, Kernels) else result
-    conditions = " and ".join(f"({readable(condition)})" for condition in result.conditions)
+    conditions = _joined(result.conditions)
     if expanded := _series(result):
         rows = ([name, _bracketed(x["formula"]), conditions, x["order"]] for name, x in expanded.items())
         return [["name", "formula", "conditions", "order"], *rows]
@@ -259,7 +263,7 @@ def _(result: Formula | TransientFormula | Kernels) -> list[list[Any]]:
 
 @_rows.register
 def _(result: Optimality) -> list[list[Any]]:
-    conditions = " and ".join(f"({readable(condition)})" for condition in result.conditions)
+    conditions = _joined(result.conditions)
     parts = {"equation": result.equations, "solution": result.solutions}
     rows = [[name, kind, _bracketed(readable(x)), conditions] for kind in parts for name, x in parts[kind].items()]
     return [["parameter", "kind", "formula", "conditions"], *rows, *(["", "remark", x, ""] for x in result.remarks)]
@@ -267,7 +271,7 @@ def _(result: Optimality) -> list[list[Any]]:
 
 @_rows.register
 def _(result: Steps) -> list[list[Any]]:
-    conditions = " and ".join(f"({readable(condition)})" for condition in result.conditions)
+    conditions = _joined(result.conditions)
     steps = [(part.title, step) for part in result.derivations for step in part.steps]
     rows = [
         [title, step.title, name, _bracketed(readable(x)), conditions]

@@ -25,7 +25,7 @@ Tokens = NDArray[np.integer]
 MOST_TOKENS = 2**52
 _FEW_MARKINGS = 4  # so few that looking for repeats costs more than it saves
 
-_WHOLE_OPERATIONS: dict[str, Any] = {
+WHOLE_OPERATIONS: dict[str, Any] = {
     "+": np.add,
     "-": np.negative,
     "*": np.multiply,
@@ -143,8 +143,8 @@ class Columns:
 
     def _apply(self, operation: str, operands: list[_Values]) -> _Values:
         arrays = [operand for operand in operands if not isinstance(operand, Column)]
-        if operation in _WHOLE_OPERATIONS and len(arrays) == len(operands) and _is_safe(operation, arrays):
-            return _WHOLE_OPERATIONS[operation](*arrays).astype(np.int64, copy=False)
+        if operation in WHOLE_OPERATIONS and len(arrays) == len(operands) and _is_safe(operation, arrays):
+            return WHOLE_OPERATIONS[operation](*arrays).astype(np.int64, copy=False)
         columns = [as_column(operand) for operand in operands]
         shape = [len(column.values) for column in columns]
         choices = [column.index for column in columns]
@@ -170,7 +170,7 @@ def _distinct(numbers: Indices) -> tuple[Indices, Indices]:
 
 def _is_safe(operation: str, arrays: list[NDArray[np.int64]]) -> bool:
     if operation in ("+", "*"):
-        return _WHOLE_OPERATIONS[operation](*(float(np.abs(array).max()) for array in arrays)) < MOST_TOKENS
+        return WHOLE_OPERATIONS[operation](*(float(np.abs(array).max()) for array in arrays)) < MOST_TOKENS
     return operation != "mod" or bool(arrays[1].all())
 
 

@@ -46,13 +46,19 @@ def abbreviated(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], di
     return page.formulas, renewals | page.definitions
 
 
+def _free_names(letter: str, count: int, taken: set[str]) -> Iterator[str]:
+    """The letter alone if one name is needed, and else numbered."""
+    names = itertools.chain([letter] if count == 1 else [], (f"{letter}{k}" for k in itertools.count(1)))
+    return (name for name in names if name not in taken)
+
+
 def _with_roots_named(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.Expr], dict[sp.Expr, sp.Expr]]:
     """With a symbol for each root that has no closed form, and the meanings of those."""
     everything = sp.Tuple(*formulas.values())
     roots = sorted(parts_of(everything, UnitRoot), key=str)
     taken = {*formulas, *(x.name for x in (everything.free_symbols if roots else ()))}
-    names = itertools.chain(["sigma"] if len(roots) == 1 else [], (f"sigma{k}" for k in itertools.count(1)))
-    table = dict(zip(roots, (sp.Symbol(name, positive=True) for name in names if name not in taken), strict=False))
+    names = _free_names("sigma", len(roots), taken)
+    table = dict(zip(roots, (sp.Symbol(name, positive=True) for name in names), strict=False))
     meanings = {x: UnitRoot(sp.Lambda(x, root.args[0](x))) for root, x in table.items()}
     return {key: formula.xreplace(table) for key, formula in formulas.items()}, meanings
 
@@ -65,8 +71,7 @@ def _with_renewals_named(formulas: Mapping[str, sp.Expr]) -> tuple[dict[str, sp.
         return dict(formulas), {}
     laws = sorted({call.args[0] for call in calls}, key=str)
     taken = {*formulas, *(x.name for x in parts_of(everything, sp.Symbol) | parts_of(everything, AppliedUndef))}
-    names = itertools.chain(["M"] if len(laws) == 1 else [], (f"M{k}" for k in itertools.count(1)))
-    functions = dict(zip(laws, (sp.Function(name) for name in names if name not in taken), strict=False))
+    functions = dict(zip(laws, map(sp.Function, _free_names("M", len(laws), taken)), strict=False))
     table = {}
     for call in calls:
         law, time, *_ = call.args
@@ -100,6 +105,8 @@ class _Page:
                     name = self._define("rho", pair)
                     self._rewrite(lambda formula: _with_pair_named(formula, pair, name))  # noqa: B023
                     break
+            else:
+                return
 
     def name_transcendentals(self) -> None:
         """Those that recur or are long."""
@@ -152,8 +159,7 @@ class _Page:
             yield part
 
     def _names(self, letter: str, count: int) -> Iterator[sp.Symbol]:
-        names = itertools.chain([letter] if count == 1 else [], (f"{letter}{k}" for k in itertools.count(1)))
-        return (sp.Symbol(name) for name in names if name not in self._taken)
+        return map(sp.Symbol, _free_names(letter, count, self._taken))
 
     def _define(self, letter: str, meaning: sp.Expr) -> sp.Expr:
         symbol = sp.Dummy(letter)

@@ -29,7 +29,7 @@ from flint import fmpq
 
 from symspn.calculus.budget import Budget
 from symspn.calculus.field import Field
-from symspn.calculus.graphs import Indices, attracted, components, reachable
+from symspn.calculus.graphs import Indices, attracted, closed_labels, reachable
 from symspn.calculus.singular import is_singular
 from symspn.model.columns import Column, as_column
 from symspn.model.distributions import unspecified_in
@@ -116,9 +116,7 @@ class ClockFlow:
     @cached_property
     def _classes(self) -> Indices:
         """A label for the closed class of each node, or −1."""
-        label = components(len(self.marking), self.source, self.target)
-        leaking = label[self.source[label[self.source] != label[self.target]]]
-        return np.where(np.isin(label, leaking), -1, label)
+        return closed_labels(len(self.marking), self.source, self.target)
 
     def _equations(self, links: Indices) -> list[dict[int, Any]]:
         """For each node and general transition its balance, and that of all other fluxes, as node → coefficient."""

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from symspn.calculus.graphs import Mask, components, reachable
+from symspn.calculus.graphs import Mask, closed_labels, components, reachable
 from symspn.statespace.cascade import are_synchronised
 from symspn.statespace.clocks import Clocks
 from symspn.statespace.graph import MarkingGraph
@@ -40,8 +40,7 @@ class _Safety:
         self._possible = possible
         self._clocks = clocks = Clocks(graph)
         self._source, self._target, self._via = (part[possible] for part in (graph.source, graph.target, graph.via))
-        label = components(len(graph), self._source, self._target)
-        self.is_safe = ~np.isin(label, label[self._source[label[self._source] != label[self._target]]])
+        self.is_safe = closed_labels(len(graph), self._source, self._target) >= 0
         # A prompt firing can come first if any time passes in its marking, and a sure one always can.
         self._is_prompt = ~_may_be_beaten(graph, clocks)[possible]
         self._is_fleeting = _may_be_fleeting(graph, clocks, possible)

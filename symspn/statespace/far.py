@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symspn.model.columns import Tokens
+from symspn.model.columns import WHOLE_OPERATIONS, Tokens
 from symspn.model.distributions import Exp
 from symspn.model.expression import COMPARISONS, Expression, minus, number
 from symspn.model.grammar import expression
@@ -22,22 +22,7 @@ _MARGIN = 8  # tokens beyond the last threshold, at which a region starts; empir
 _COUNTS = np.unique(np.concatenate([np.arange(64), np.geomspace(64, 1e12, 1200).round()]))
 _OTHER_COUNTS = (0, 1, 3)  # that are added to the other places meanwhile, so that a factor of 0 hides no test
 _STRAIGHT = 1e-6  # slopes that agree so closely differ by rounding
-_OPERATIONS: dict[str, Any] = {
-    "+": np.add,
-    "*": np.multiply,
-    "min": np.minimum,
-    "max": np.maximum,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "^": np.power,
-    "mod": np.mod,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-}
+_OPERATIONS: dict[str, Any] = {**WHOLE_OPERATIONS, "and": np.logical_and, "or": np.logical_or, "^": np.power}
 _FUNCTIONS: dict[str, Any] = {
     "-": np.negative,
     "/": np.reciprocal,

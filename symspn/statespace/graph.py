@@ -77,7 +77,8 @@ class MarkingGraph:
 
     @property
     def is_acyclic(self) -> bool:
-        source, target = self.source[self.allowed()], self.target[self.allowed()]
+        allowed = self.allowed()
+        source, target = self.source[allowed], self.target[allowed]
         label = components(len(self), source, target)
         return bool((label[source] != label[target]).all())
 

@@ -18,7 +18,7 @@ import numpy as np
 import sympy as sp
 
 from symspn.allowance import afford
-from symspn.calculus.graphs import Indices, Mask, components
+from symspn.calculus.graphs import Indices, Mask, closed_labels
 from symspn.model.columns import Tokens
 from symspn.model.expression import Expression
 from symspn.statespace.graph import MarkingGraph, TooManyMarkingsError
@@ -67,8 +67,7 @@ class Likely:
         graph = self.graph
         source = graph.source[self.fast]
         target = graph.target[self.fast]
-        label = components(len(graph), source, target)
-        is_left = np.isin(label, label[source[label[source] != label[target]]])
+        is_left = closed_labels(len(graph), source, target) < 0
         return np.flatnonzero(~is_left & ~graph.stopped & (self.depths > 0))
 
 

@@ -20,6 +20,7 @@ import sympy as sp
 
 from symspn.errors import LimitError, NoAnswerError, UnsolvableError
 from symspn.model.expression import Expression, call, joined, number, over
+from symspn.statespace.enabling import tokens_in
 from symspn.statespace.piecewise import TIER, Branches, NarrowTierError, NotPolynomialError, Span, spans
 from symspn.statespace.semantics import Semantics
 from symspn.statespace.unbounded import PumpError
@@ -209,9 +210,9 @@ class _Rule:
             for kind in ("input", "output", "inhibit")
         )
         self._updates = transition.update
-        enough = [_test(">=", _tokens(name), count) for name, count in self._inputs.items()]
+        enough = [_test(">=", tokens_in(name), count) for name, count in self._inputs.items()]
         few = [
-            joined("or", [_test("<", _tokens(name), x), _test("==", x, number(0))]) for name, x in inhibitors.items()
+            joined("or", [_test("<", tokens_in(name), x), _test("==", x, number(0))]) for name, x in inhibitors.items()
         ]
         # As in `Semantics.enabled`, each is evaluated only where the earlier hold.
         tests = sorted([*enough, *few], key=lambda test: len(test.names) > 1)
@@ -220,7 +221,7 @@ class _Rule:
         self._paces = [semantics.pace_expression(t), transition.weight or number(1)]
         if (servers := transition.servers) is not None and self._scope.value(servers) != 1:
             degrees = (
-                call("if", _test(">", count, number(0)), over(_tokens(name), count), servers)
+                call("if", _test(">", count, number(0)), over(tokens_in(name), count), servers)
                 for name, count in self._inputs.items()
             )
             self._paces.append(call("min", servers, *degrees))
@@ -238,7 +239,7 @@ class _Rule:
                 after = self._fired(branches, places)
                 if any(sp.expand(after[name] - before).has(TIER) for name, before in places.items()):
                     raise UnsolvableError(f"the tokens that it moves keep changing with '{level}'")
-                branches.holds(_test(">=", _tokens(level), number(0)), after)
+                branches.holds(_test(">=", tokens_in(level), number(0)), after)
         except NotPolynomialError as error:
             raise UnsolvableError(f"{error.cause}, so the net cannot be shown to repeat itself") from None
         return branches.since
@@ -249,10 +250,6 @@ class _Rule:
             for name, count in arcs.items():
                 moved[name] += sign * branches.value(count, places)
         return moved | {name: branches.value(node, moved) for name, node in self._updates.items()}
-
-
-def _tokens(place: str) -> Expression:
-    return Expression("tokens", value=place)
 
 
 def _test(comparison: str, left: Expression, right: Expression) -> Expression:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from symspn.calculus.graphs import Indices, components, reachable
+from symspn.calculus.graphs import Indices, closed_labels, reachable
 from symspn.errors import UnsolvableError, quoted
 from symspn.model.expression import Expression, number
 from symspn.model.primitives import Mean, Throughput, kind_of
@@ -49,9 +49,8 @@ class Tiers:
     def classes(self) -> list[Indices]:
         """The closed classes of the graph. A small one needs no SciPy."""
         graph = self.graph
-        label = components(len(graph), graph.source, graph.target)
-        is_leaving = label[graph.source] != label[graph.target]
-        return [np.flatnonzero(label == k) for k in np.setdiff1d(label, label[graph.source[is_leaving]])]
+        label = closed_labels(len(graph), graph.source, graph.target)
+        return [np.flatnonzero(label == k) for k in np.unique(label[label >= 0])]
 
     @cached_property
     def periods(self) -> Periods:

@@ -23,7 +23,7 @@ from symspn.calculus.field import Field, Ratio
 from symspn.calculus.integrate import Convergence, X, expolynomial
 from symspn.calculus.linear import Vector
 from symspn.calculus.renewal import Renewal
-from symspn.calculus.shifts import EndlessSeriesError, NoClosedFormError, Series, Shifts
+from symspn.calculus.shifts import EndlessSeriesError, NoClosedFormError, Series, Shifts, no_closed_form
 from symspn.calculus.spectral import Analytic, Residues
 from symspn.model.law import Law, Piece
 from symspn.statespace.subordinated import Subordinated
@@ -102,10 +102,7 @@ class AtFiring:
         try:
             return self._shifts.series(transform, None if sp.oo in ends else is_wanted)
         except EndlessSeriesError:
-            raise NoClosedFormError(
-                "there is no closed form: nested delays can repeat without end before it fires. "
-                "Use `steady` for numbers"
-            ) from None
+            raise no_closed_form("nested delays can repeat without end before it fires") from None
         except NoClosedFormError:
             raise _not_expolynomial() from None
 
@@ -146,10 +143,7 @@ def _at(formula: sp.Expr, variable: sp.Dummy, value: sp.Expr) -> sp.Expr:
 
 
 def _not_expolynomial() -> NoClosedFormError:
-    return NoClosedFormError(
-        "there is no closed form: the process nested in its period is not piecewise expolynomial. "
-        "Use `steady` for numbers"
-    )
+    return no_closed_form("the process nested in its period is not piecewise expolynomial")
 
 
 def _vanishes(value: Ratio) -> bool:

@@ -17,11 +17,11 @@ from sympy.core.function import AppliedUndef
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.integrate import Convergence, X, expolynomial, integrate
 from symspn.calculus.renewal import Renewal
-from symspn.calculus.shifts import Series
+from symspn.calculus.shifts import Series, no_closed_form
 from symspn.calculus.special import parts_of
 from symspn.statespace.subordinated import Subordinated
 from symspn.symbolic.concurrent import AtFiring, from_on
-from symspn.symbolic.factors import Factor, Factors, refusal
+from symspn.symbolic.factors import Factor, Factors
 
 _LEFT = sp.Dummy("v", positive=True)  # the age that is left after some delays
 _MOST_FACTORS = 3  # a limit on the length of a formula: each is one more integral inside the others
@@ -67,7 +67,7 @@ class ByConvolution(AtFiring):
         # Numbers come far sooner from the renewal equation than from those.
         specified = (integral for integral in parts_of(mean, sp.Integral) if not integral.has(AppliedUndef))
         if any(len(integral.limits) > 1 or integral.function.has(sp.Integral) for integral in specified):
-            raise refusal("the delays that are nested in its period lead to integrals of integrals")
+            raise no_closed_form("the delays that are nested in its period lead to integrals of integrals")
         return self._field(mean)
 
     def _inverse(self, rational: Ratio, factors: list[Factor], age: sp.Expr) -> sp.Expr:
@@ -77,7 +77,7 @@ class ByConvolution(AtFiring):
         top, bottom = (part.degrees()[field.position(self._age)] for part in rational.parts)
         has_edges = not all(factor.is_whole for factor in (factors if age == _LEFT else inner))
         if len(factors) > _MOST_FACTORS or top > bottom or has_edges:
-            raise refusal("too many delays that are not expolynomial follow one another in its period")
+            raise no_closed_form("too many delays that are not expolynomial follow one another in its period")
         function = self._residues.total(rational, lambda k, z: field(_LEFT**k * sp.exp(z * _LEFT))).expanded()
         impulse = self._shifts.at_infinity(rational).expanded()
         for factor in inner:
@@ -108,7 +108,9 @@ class ByConvolution(AtFiring):
 
 
 def _at_a_jump() -> Exception:
-    return refusal("its delay is equal to the edge of a nested one, which races a delay that is not expolynomial")
+    return no_closed_form(
+        "its delay is equal to the edge of a nested one, which races a delay that is not expolynomial"
+    )
 
 
 def _holds_a_law(function: sp.Expr) -> bool:

@@ -20,17 +20,13 @@ from sympy.core.function import AppliedUndef
 from symspn.calculus.field import Field, Polynomial, Ratio, coefficients, factorised, grouped
 from symspn.calculus.integrate import X, expolynomial
 from symspn.calculus.renewal import Renewal
-from symspn.calculus.shifts import NoClosedFormError
+from symspn.calculus.shifts import no_closed_form
 from symspn.calculus.special import Held
 from symspn.model.law import Law, Piece
 from symspn.model.moments import renewal_name
 
 _AGE = sp.Dummy("x", positive=True)  # the variable of the cdf in a `Renewal`
 _REST = sp.Dummy("rest")  # stands for 1 − C
-
-
-def refusal(reason: str) -> NoClosedFormError:
-    return NoClosedFormError(f"there is no closed form: {reason}. Use `steady` for numbers")
 
 
 _MIXED_CYCLE = (
@@ -92,7 +88,9 @@ class Factors:
             lag = sp.cancel(-discount.diff(self._age) / discount / X)
             if not sp.Tuple(lag, low, high).has(X, self._age):
                 return _stieltjes(Factor(density * discount.subs(self._age, 0), None, lag, low, high))
-        raise refusal("a nested delay that is not expolynomial is interrupted in a way that has no inverse transform")
+        raise no_closed_form(
+            "a nested delay that is not expolynomial is interrupted in a way that has no inverse transform"
+        )
 
     def _without_divisor(self, term: Ratio, divisor: Polynomial, power: int) -> Ratio:
         """With powers of 1 + M or of 1 − C in place of the divisor, which is a multiple of 1 − C."""
@@ -105,7 +103,7 @@ class Factors:
         solved = field.generator(field.generators[pivot]) + (rest - field(_REST)) / shares[pivot]
         top, bottom = (term * rest**power).parts
         if pivot in field.quantities(bottom):
-            raise refusal(_MIXED_CYCLE)
+            raise no_closed_form(_MIXED_CYCLE)
         above, below = field.polynomial(top).at(pivot, solved).parts
         parts = enumerate(coefficients(field, above, field.position(_REST)), start=-power)
         total = field.sum(part * (rest**k if k >= 0 else renewed**-k) for k, part in parts)
@@ -117,10 +115,10 @@ class Factors:
         groups = grouped(field.lift(divisor), self._positions(divisor))
         plain = [part for powers, part in groups.items() if not any(powers)]
         if not plain or any(sum(powers) > 1 for powers in groups):
-            raise refusal(_MIXED_CYCLE)
+            raise no_closed_form(_MIXED_CYCLE)
         shares = {powers.index(1): -field.ratio(part, plain[0]) for powers, part in groups.items() if any(powers)}
         if any(share.expanded().has(self._age) for share in shares.values()):
-            raise refusal(_MIXED_CYCLE)
+            raise no_closed_form(_MIXED_CYCLE)
         return shares
 
     def _renewal(self, shares: dict[Factor, sp.Expr]) -> Factor:
@@ -132,7 +130,7 @@ class Factors:
             cdf += sp.cancel(share * multiple) * _cumulative(piece)
             discounts.add((rate, factor.lag))
         if len(discounts) > 1 or (cdf.has(AppliedUndef) and not (isinstance(cdf, AppliedUndef) and cdf.args == (X,))):
-            raise refusal(_MIXED_CYCLE)
+            raise no_closed_form(_MIXED_CYCLE)
         [(rate, lag)] = discounts
         if isinstance(cdf, AppliedUndef):
             function = sp.Function(renewal_name(cdf.name))(X)
@@ -147,7 +145,7 @@ class Factors:
                 terms = expolynomial(sp.powsimp(factor.density / piece.density))
                 if terms and len(terms) == 1 and terms[0][1] == 0:
                     return piece, terms[0][0], terms[0][2]
-        raise refusal(_MIXED_CYCLE)
+        raise no_closed_form(_MIXED_CYCLE)
 
 
 def _stieltjes(factor: Factor) -> Factor:

@@ -19,7 +19,7 @@ from symspn.calculus.balls import Evaluator
 from symspn.calculus.field import Field, Ratio, coefficients, factorised
 from symspn.calculus.integrate import X, integrate
 from symspn.calculus.linear import Matrix, Sojourns, Vector, add_to, product, restricted
-from symspn.calculus.shifts import NoClosedFormError
+from symspn.calculus.shifts import no_closed_form
 from symspn.errors import NoAnswerError
 from symspn.model.columns import Column
 from symspn.model.scope import sides
@@ -46,10 +46,6 @@ def unstable(name: str, drift: str) -> NoAnswerError:
         f"the level '{name}' has no steady state: its mean drift is {drift}, and must be negative. "
         "Give it a `bound`, drain it faster, or use `transient`"
     )
-
-
-def _no_form(why: str) -> NoClosedFormError:
-    return NoClosedFormError(f"there is no closed form: {why}. Use `steady` for numbers")
 
 
 class FluidForm:
@@ -143,7 +139,7 @@ class FluidForm:
         try:
             pause = Sojourns(field, rates, {marking: field.sum(rates[marking].values()) for marking in still})
         except (ZeroDivisionError, KeyError):
-            raise _no_form("the level can come to rest for good between two thresholds") from None
+            raise no_closed_form("the level can come to rest for good between two thresholds") from None
         away = {marking: pause(rates[marking]) for marking in moving}
         # Column j of Q − zR.
         columns: Matrix = {j: {j: -field.sum(rates[j].values()) - field(_Z * flow[j])} for j in moving}
@@ -189,7 +185,7 @@ class FluidForm:
         for factor, multiplicity in factorised(determinant.parts[0])[1]:
             terms = [term.expanded() for term in coefficients(field, factor, z)]
             if len(terms) > 3 or (multiplicity > 1 and len(terms) > 1):
-                raise _no_form("its decay rates are repeated, or roots of a polynomial of degree 3 or more")
+                raise no_closed_form("its decay rates are repeated, or roots of a polynomial of degree 3 or more")
             if len(terms) == 2:
                 yield sp.factor(-terms[0] / terms[1])
             elif len(terms) == 3:
@@ -229,11 +225,11 @@ class FluidForm:
         solved, _ = self._eliminated([{k: value for k, value in row.items() if value} for row in equations], unknowns)
         free = [unknown for unknown in unknowns if unknown not in solved]
         if len(free) != 1:
-            raise _no_form("the net has several closed classes, or its mean drift is 0")
+            raise no_closed_form("the net has several closed classes, or its mean drift is 0")
         return {free[0]: self._field.one} | {k: row[free[0]] for k, row in solved.items() if free[0] in row}
 
 
 def _reduced(value: Ratio, field: Field) -> Ratio:
     """With the squares of square roots written out."""
-    used = (field.generators[k] for part in value.parts for k in field.quantities(part))
+    used = (field.generators[k] for k in value.positions())
     return field(value.expanded()) if any(quantity.is_Pow for quantity in used) else value

@@ -62,7 +62,7 @@ _SHIFTS = (
 def as_quotient(ratio: Ratio) -> Quotient:
     """The ratio, in only the indeterminates that it has."""
     field = ratio.field
-    used = sorted({position for part in ratio.parts for position in field.quantities(part)})
+    used = ratio.positions()
     context = flint.fmpq_mpoly_ctx.get(("x", len(used)), "lex")
     whole = flint.fmpz_mpoly_ctx.get(("x", len(used)), "lex")
     places = {position: k for k, position in enumerate(used)}

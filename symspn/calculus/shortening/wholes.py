@@ -40,5 +40,4 @@ def _substitutions(ratio: Ratio, integral: sp.Expr, value: Ratio) -> list[Ratio]
 
 def _specials(ratio: Ratio) -> list[int]:
     field = ratio.field
-    used = {position for part in ratio.parts for position in field.quantities(part)}
-    return [position for position in sorted(used) if isinstance(field.generators[position], _SPECIAL)]
+    return [position for position in ratio.positions() if isinstance(field.generators[position], _SPECIAL)]

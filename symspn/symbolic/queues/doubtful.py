@@ -15,11 +15,11 @@ import sympy as sp
 from symspn.calculus.field import Field, Ratio
 from symspn.calculus.integrate import Convergence
 from symspn.calculus.shifts import NoClosedFormError
-from symspn.errors import NoAnswerError
 from symspn.model.law import Law
 from symspn.model.race import Outcome, Race
 from symspn.model.scope import Scope
 from symspn.symbolic.chain import FiringTime
+from symspn.symbolic.rows import demand_finite_delay
 
 
 class _Moment(NamedTuple):
@@ -49,8 +49,7 @@ class DoubtfulMoments:
     def demand(self, margin: sp.Expr) -> None:
         """For a mean, which must be finite."""
         if not any(symbol.is_Dummy for symbol in margin.free_symbols):  # an eigenvalue only helps
-            infinite = NoAnswerError("the mean of its delay is infinite; use a lighter tail, or Truncated")
-            self._scope.demand(margin, infinite)
+            demand_finite_delay(self._scope, margin)
 
     def moment(self, law: Law, order: int) -> sp.Expr:
         """The moment itself if it is surely finite, and else its indeterminate."""
