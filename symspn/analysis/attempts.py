@@ -74,6 +74,20 @@ def forgiving(analysis: Analysis) -> Analysis:
     return cast(Analysis, attempt)
 
 
+def symbolic_parameters(
+    names: Names, given: Collection[str], kept: Collection[str] = (), only_free: bool = False
+) -> list[str]:
+    """Those that are free or `kept`; and unless `only_free`, those whose default is a plain number and not `given`."""
+    parameters = names.parameters
+    return [
+        name
+        for name, default in parameters.items()
+        if default is None
+        or name in kept
+        or not (only_free or name in given or name in names.moments or default.names & {*parameters, *INFINITIES})
+    ]
+
+
 def symbolically(
     net: Net,
     values: Values,
@@ -90,13 +104,7 @@ def symbolically(
     net = with_new_symbols(net, measures, given)
     names = Names(net, measures, given)
     parameters = names.parameters
-    symbolic = [
-        name
-        for name, default in parameters.items()
-        if default is None
-        or name in kept
-        or not (only_free or name in given or name in names.moments or default.names & {*parameters, *INFINITIES})
-    ]
+    symbolic = symbolic_parameters(names, given, kept, only_free)
     while True:
         try:
             return job(Problem(net, given, measures, symbolic))

@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import sympy as sp
 
-from symspn.analysis.attempts import symbolically
+from symspn.analysis.attempts import symbolic_parameters, symbolically
 from symspn.analysis.derivation import Derivation
 from symspn.analysis.reductions.forms import closed_forms
 from symspn.analysis.steady import steady_state
@@ -21,7 +21,7 @@ from symspn.calculus.finite_sums import is_value, value_of
 from symspn.calculus.hypergeometric import at
 from symspn.errors import ModelError, SymspnError, located, quoted, unknown
 from symspn.model.checks import Names
-from symspn.model.expression import INFINITIES, Expression, named, number
+from symspn.model.expression import Expression, named, number
 from symspn.model.measures import Measures
 from symspn.model.net import Net
 from symspn.model.scope import Scope, ShapeParametersError, holds, is_on_edge
@@ -211,11 +211,7 @@ def every_size(
     net, general = by_mean(net, kept)
     names = Names(net, measures, given)
     parameters = names.parameters
-    symbolic = [
-        name
-        for name, default in parameters.items()
-        if default is None or name in kept or not (name in given or default.names & {*parameters, *INFINITIES})
-    ]
+    symbolic = symbolic_parameters(names, given, kept)
 
     solve = partial(_steady, net, given, measures)
 

@@ -160,3 +160,17 @@ def test_a_formula_holds_far_from_where_it_was_checked(net, keep, measure):
 def test_what_has_no_such_formula_is_refused_with_the_reason(net, keywords, reason):
     with pytest.raises(spn.SymspnError, match=reason):
         spn.formula(net, measures="E(q)", **{"keep": "K"} | keywords)
+
+
+def test_the_moment_of_a_given_law_is_no_symbol():
+    """Little's law in M/D/c/c: the carried load over the mean is the throughput, 0.6 for λ = 1, d = 2 and c = 2."""
+    net = spn.Net()
+    net.parameter("lam", 1)
+    net.parameter("c", 2)
+    net.place("q")
+    net.transition("come", "Exp(lam)", output="q", guard="q < c")
+    net.transition("go", "General(G)", input="q", servers="c")
+    net.measure("rate", "E(q)/G_mean")
+    result = spn.formula(net, values={"G": "Det(2)"}, keep="c")
+    assert {symbol.name for symbol in result["rate"].free_symbols} == {"lam", "c"}
+    assert result.evaluate()["rate"] == pytest.approx(0.6)
